@@ -1,0 +1,83 @@
+package backend
+
+import (
+	"errors"
+	"io"
+)
+
+// Backend is a fixed-size store of bytes. Every method may be called from
+// several goroutines at once.
+type Backend interface {
+	io.ReaderAt
+	io.WriterAt
+
+	// Size returns the store's length in bytes, which never changes.
+	Size() (int64, error)
+
+	// Sync makes every change that returned before the call durable. After an
+	// error, any change not covered by an earlier successful Sync may be gone,
+	// and a later Sync vouches for it only if it was made again.
+	Sync() error
+}
+
+// ErrWritesLost is what Sync returns when the store is healthy but may have
+// forgotten unsynced changes, as after a reconnect. The caller makes them again
+// and repeats the Sync.
+var ErrWritesLost = errors.New("unsynced writes may have been lost")
+
+// Trimmer is a store that can release space.
+type Trimmer interface {
+	// Trim releases the range, whose contents are then unspecified. Bytes
+	// outside it never change. It returns errors.ErrUnsupported, having changed
+	// nothing, if the store turns out to be unable to trim.
+	Trim(offset, length int64) error
+}
+
+// ZeroFlags qualify a call to Zero.
+type ZeroFlags uint8
+
+const (
+	// ZeroNoHole keeps the range allocated.
+	ZeroNoHole ZeroFlags = 1 << iota
+	// ZeroFast asks for errors.ErrUnsupported, with nothing changed, unless
+	// zeroing is quicker than writing.
+	ZeroFast
+)
+
+// Zeroer is a store that can zero a range without being sent the zeroes.
+type Zeroer interface {
+	// Zero makes the range, which need not be aligned, read as zeroes.
+	Zero(offset, length int64, flags ZeroFlags) error
+}
+
+// Extent describes a run of bytes. The zero values of Hole and Zero are always
+// a safe answer.
+type Extent struct {
+	Length int64
+	Hole   bool // no space is allocated
+	Zero   bool // reads as zeroes
+}
+
+// Mapper is a store that knows where its data lies.
+type Mapper interface {
+	// Extents describes consecutive runs from offset on. It returns at least
+	// one, never goes past offset+length, and may stop short of it.
+	Extents(offset, length int64) ([]Extent, error)
+}
+
+// Prefetcher is a store that can prepare for reads.
+type Prefetcher interface {
+	// Prefetch hints that the range will be read soon.
+	Prefetch(offset, length int64) error
+}
+
+// Geometry is what a store reports about its layout, in bytes.
+type Geometry struct {
+	// SectorSize is the smallest write that needs no read.
+	SectorSize int64
+	// OptimalIOSize is the preferred size of a write, or 0 if there is none.
+	OptimalIOSize int64
+	// AlignmentOffset is the first offset that lies on a natural boundary of
+	// the device, such as the start of a RAID stripe.
+	AlignmentOffset int64
+}
