@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -19,8 +20,8 @@ const (
 	recordBacklog = 1 << 17
 	// recordBatch is the number of waiting requests that wakes the writer early.
 	recordBatch = 1 << 12
-	// recordInterval is the longest that a request waits to be written.
-	recordInterval = time.Second
+	// recordInterval is the time between writes. A request waits for two at most.
+	recordInterval = 500 * time.Millisecond
 	// recordCloseTimeout is how long Close waits for a stalled file.
 	recordCloseTimeout = 5 * time.Second
 )
@@ -42,6 +43,7 @@ type Recorder struct {
 
 	mu      sync.Mutex // never held across I/O
 	waiting []Request
+	settled int   // waiting[:settled] has waited a round, for RecordFUA, and goes next
 	ended   bool  // no more requests are taken
 	err     error // why the recording ended early
 }
@@ -98,16 +100,50 @@ func (r *Recorder) Record(req Request) {
 		return
 	}
 	r.waiting = append(r.waiting, req)
-	waiting := len(r.waiting)
-	r.ended = waiting == recordBacklog
+	fresh, full := len(r.waiting)-r.settled, len(r.waiting) == recordBacklog
+	r.ended = full
 	r.mu.Unlock()
 
-	switch waiting {
-	case recordBatch:
-		r.wakeWriter()
-	case recordBacklog:
+	if full {
 		r.fail(errBacklog)
+	} else if fresh == recordBatch {
+		r.wakeWriter()
 	}
+}
+
+// RecordFUA marks the latest write, trim or zero of exactly this range as FUA,
+// for a caller that learns of the flag only afterwards. If that request has
+// been written already, it records a flush, which is at least as strict.
+func (r *Recorder) RecordFUA(offset, length int64) {
+	if r != nil && !r.markFUA(offset, length) {
+		r.Record(Request{Op: Flush})
+	}
+}
+
+func (r *Recorder) markFUA(offset, length int64) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for i := len(r.waiting) - 1; i >= max(0, len(r.waiting)-recordBatch); i-- {
+		req := &r.waiting[i]
+		if req.Offset == offset && req.Length == length && !req.FUA && req.Op != Read && req.Op != Flush {
+			req.FUA = true
+			return true
+		}
+	}
+	return false
+}
+
+// take moves the requests that are ready to be written into batch.
+func (r *Recorder) take(batch []Request) (_ []Request, ended bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.ended {
+		r.settled = len(r.waiting)
+	}
+	batch = append(batch[:0], r.waiting[:r.settled]...)
+	r.waiting = slices.Delete(r.waiting, 0, r.settled)
+	r.settled = len(r.waiting)
+	return batch, r.ended
 }
 
 // Close writes what is waiting and closes the file. The error says why the
@@ -186,9 +222,7 @@ func (r *Recorder) writeAll() error {
 		case <-r.wake:
 		case <-ticker.C:
 		}
-		r.mu.Lock()
-		batch, r.waiting, ended = r.waiting, batch[:0], r.ended
-		r.mu.Unlock()
+		batch, ended = r.take(batch)
 		text = text[:0]
 		for _, req := range batch {
 			text = req.AppendCSV(text)

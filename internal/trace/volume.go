@@ -1,0 +1,81 @@
+package trace
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+)
+
+const (
+	// maxListedVolumes is the most volumes that an error names.
+	maxListedVolumes = 32
+	// volumeSurvey is how many more requests are read to list the volumes.
+	volumeSurvey = 100_000
+)
+
+// volumeChoice keeps the addresses of different volumes from being mixed.
+type volumeChoice struct {
+	wanted string
+	found  bool
+	seen   []string // one more than maxListedVolumes at most
+}
+
+func (v *volumeChoice) note(volume string) {
+	if len(v.seen) <= maxListedVolumes && !slices.Contains(v.seen, volume) {
+		v.seen = append(v.seen, volume)
+	}
+}
+
+func (v *volumeChoice) list() string {
+	var names []string
+	for _, name := range v.seen {
+		names = append(names, quote(name))
+	}
+	if len(names) > maxListedVolumes {
+		names[maxListedVolumes] = "and more"
+	}
+	return strings.Join(names, ", ")
+}
+
+// nextOfVolume returns the next entry of the chosen volume.
+func (r *Reader) nextOfVolume() (entry, error) {
+	v := &r.volumes
+	for {
+		e, line, err := r.nextEntry()
+		if errors.Is(err, io.EOF) && v.wanted != "" && !v.found {
+			return entry{}, v.missing()
+		}
+		if err != nil {
+			return entry{}, err
+		}
+		v.note(e.volume)
+		if v.wanted == "" && len(v.seen) > 1 {
+			r.surveyVolumes()
+			return entry{}, &LineError{Line: line, Err: fmt.Errorf(
+				"a second volume begins; choose one with --volume (seen: %s)", v.list())}
+		}
+		if v.wanted == "" || v.wanted == e.volume {
+			v.found = true
+			return e, nil
+		}
+	}
+}
+
+func (r *Reader) surveyVolumes() {
+	for range volumeSurvey {
+		e, _, err := r.nextEntry()
+		if err != nil {
+			return
+		}
+		r.volumes.note(e.volume)
+	}
+}
+
+func (v *volumeChoice) missing() error {
+	if len(v.seen) == 0 || slices.Equal(v.seen, []string{""}) {
+		return errors.New("the trace names no volumes; leave out --volume")
+	}
+	return fmt.Errorf("the trace has no volume %s; it has %s", quote(v.wanted), v.list())
+}
