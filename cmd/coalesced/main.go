@@ -1,0 +1,81 @@
+// Coalesced serves a virtual disk over NBD, and combines its small writes into
+// few whole-block writes to the backing store. Run "coalesced help" for usage.
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+)
+
+const (
+	exitSuccess = 0
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+func main() { os.Exit(execute(newRootCommand(), os.Args[1:])) }
+
+type badUsage struct{ error }
+
+func (e badUsage) Unwrap() error { return e.error }
+
+// usageError marks err as a fault in the command line or the configuration.
+func usageError(err error) error {
+	if err == nil {
+		return nil
+	}
+	return badUsage{err}
+}
+
+// errReported is a failure that the command has already explained.
+var errReported = errors.New("failure already reported")
+
+// execute runs the command line, prints its error and returns the exit status.
+func execute(root *cobra.Command, args []string) int {
+	// Whatever fails before a command's own code starts is cobra refusing the
+	// command line.
+	started := false
+	noteStart(root, &started)
+	root.SetArgs(args)
+	cmd, err := root.ExecuteC()
+	switch {
+	case err == nil:
+		return exitSuccess
+	case errors.Is(err, errReported):
+		return exitFailure
+	}
+	_, _ = fmt.Fprintf(root.ErrOrStderr(), "coalesced: %v\n", err)
+	if started && !errors.As(err, new(badUsage)) {
+		return exitFailure
+	}
+	_, _ = fmt.Fprintf(root.ErrOrStderr(), "Run '%s --help' for usage.\n", cmd.CommandPath())
+	return exitUsage
+}
+
+// noteStart makes every command set *started as it begins. It also makes a
+// command that only groups others refuse a missing or unknown one, where cobra
+// would print help and succeed.
+func noteStart(cmd *cobra.Command, started *bool) {
+	if run := cmd.RunE; run != nil {
+		cmd.RunE = func(cmd *cobra.Command, args []string) error {
+			*started = true
+			return run(cmd, args)
+		}
+	} else if cmd.Run == nil {
+		cmd.RunE = needSubcommand
+	}
+	for _, sub := range cmd.Commands() {
+		noteStart(sub, started)
+	}
+}
+
+func needSubcommand(cmd *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return fmt.Errorf("unknown command %q for %q", args[0], cmd.CommandPath())
+	}
+	cmd.PrintErrln(cmd.UsageString())
+	return errors.New("a command is needed")
+}
