@@ -24,11 +24,16 @@ type Write struct {
 }
 
 // Scheduler chooses the block to write next. The caller reports each page with
-// Add, then calls Evict for as long as it holds more than Config.Pages pages.
+// Add, then calls Evict for as long as it holds more than Config.Pages pages or
+// Ready reports true.
 // A Scheduler is not safe for concurrent use.
 type Scheduler interface {
 	// Add records a written page.
 	Add(w Write)
+
+	// Ready reports whether a block must go now, even if the buffer is not full.
+	// Only rules that do not defer their operations ever say so.
+	Ready() bool
 
 	// Evict chooses a block and forgets its held pages. It may also be called
 	// on a buffer that is not full. ok is false only if no page is held.

@@ -1,0 +1,327 @@
+package scheduler
+
+import (
+	"math"
+	"math/rand/v2"
+)
+
+const (
+	// solverGamma is γ. The solver works in z = γx throughout, so the limits 1/γ
+	// and 2/γ of a proper constraint read 1 and 2.
+	solverGamma = 150
+	// rebaseAt is the clock value at which all times move back by that much.
+	rebaseAt = 256
+	// speakerStep is the least ratio between the weights of two speakers.
+	speakerStep = 9.0 / 8
+	// roundingSlack absorbs floating-point error where two values meet.
+	roundingSlack = 1e-9
+)
+
+// solver is the fractional solver (Procedure 1 inside Algorithm 2) together with
+// one strategy sampled from μ1. It knows nothing of the real buffer.
+//
+// The constraint (s, t) is violated for as long as W ≥ k, and any advance of s
+// ends that. So the duals rise only while W is exactly k, weights are cut off
+// at the constant W − k′ = εk, and the clock is all that colours share.
+type solver struct {
+	k         int
+	maxWeight float64 // W − k′
+	seed      float64 // γ/log³k, at most 1
+
+	items int     // W: the items since s, of all colours
+	clock float64 // the sum of α, less what rebasing took off
+	// rebased is what rebasing took off the clock, and forgotten the z before s.
+	rebased, forgotten float64
+
+	colours  pool[colour]
+	runs     pool[run]
+	events   minHeap[float64] // no colour flushes or advances before its key
+	offsets  rand.PCG
+	observer solverObserver
+}
+
+// solverObserver hears what happens to a colour, under the owner that was given
+// with its first item. It must not call the solver.
+type solverObserver interface {
+	// flushed reports an operation of the sampled strategy.
+	flushed(owner ref)
+	// retired reports that s_c passed the last item. The colour's ref is void.
+	retired(owner ref)
+}
+
+// colour is what the solver knows of a block since s_c.
+type colour struct {
+	z, at   float64 // the colour's z since s_c was z when the clock was at
+	next    float64 // the clock at its next event; until then the leader's wish holds
+	nextZ   float64 // z at that event, or 0 if the event is a constraint turning tight
+	flushAt float64 // the z at which the sampled strategy flushes it next
+
+	first, last               ref // its runs, oldest first
+	firstSpeaker, lastSpeaker ref
+	leader                    ref // the speaker with the largest wish, if any is tight
+	owner                     ref
+}
+
+// run stands for items of one colour that arrived while the clock stood still.
+// The last has the same X as the others and more load, so only it counts.
+//
+// A run is a speaker, and makes wishes, if it outweighs the speaker before it
+// by speakerStep. That leaves a colour O(log k) speakers however hot it is.
+type run struct {
+	before      float64 // the colour's z before the run: γX is z − before
+	since       float64 // its dual load is weight × (clock − since)
+	items       int32   // w_c(s_c, τ) at its last item
+	next        ref
+	nextSpeaker ref
+}
+
+func newSolver(cfg Config, observer solverObserver) *solver {
+	// Below k = 4 the paper's ε = 1/log k would leave no buffer k′.
+	logK := max(math.Log2(float64(cfg.Pages)), 2)
+	s := &solver{
+		k:         cfg.Pages,
+		maxWeight: float64(cfg.Pages) / logK,
+		seed:      min(solverGamma/(logK*logK*logK), 1),
+		colours:   newPool[colour](cfg.Pages),
+		runs:      newPool[run](cfg.Pages),
+		events:    newMinHeap[float64](cfg.Pages),
+		observer:  observer,
+	}
+	s.offsets.Seed(cfg.Seed, solverGamma)
+	return s
+}
+
+// weight is w̃ of a run's last item.
+func (s *solver) weight(r *run) float64 {
+	if w := float64(r.items); w < s.maxWeight {
+		return w
+	}
+	return s.maxWeight
+}
+
+// tightAt is the clock at which a run's dual constraint turns tight.
+func (s *solver) tightAt(r *run) float64 { return r.since + 1/s.weight(r) }
+
+// add gives an item to a colour, or to a new one if id is none, and returns the
+// colour's ref. The caller stores that, then calls solve.
+func (s *solver) add(id, owner ref) ref {
+	if id == none {
+		return s.open(owner)
+	}
+	s.extend(id)
+	return id
+}
+
+// open adds the first item of a colour, and returns the colour's ref.
+func (s *solver) open(owner ref) ref {
+	s.items++
+	id, r := s.colours.get(), s.runs.get()
+	s.runs.items[r] = run{since: s.clock, items: 1}
+	c := &s.colours.items[id]
+	c.first, c.last, c.firstSpeaker, c.lastSpeaker, c.owner = r, r, r, r, owner
+	c.at, c.next = s.clock, s.tightAt(&s.runs.items[r])
+	c.flushAt = float64(s.offsets.Uint64()>>11+1) / (1 << 53) // uniform in (0, 1]
+
+	// Most colours stay at one item. Let those sleep until their flush.
+	wake := c.next
+	if c.flushAt > s.seed {
+		wake += math.Log(c.flushAt/s.seed) / s.weight(&s.runs.items[r])
+	}
+	s.events.set(id, wake)
+	return id
+}
+
+// extend adds an item to a colour that has some.
+func (s *solver) extend(id ref) {
+	s.items++
+	c := &s.colours.items[id]
+	if s.runs.items[c.last].since != s.clock {
+		if c.next <= s.clock {
+			s.wake(id) // cannot retire it: that would have been an event
+		}
+		r := s.runs.get()
+		s.runs.items[r] = run{before: s.zAt(c, s.clock), since: s.clock, items: s.runs.items[c.last].items}
+		s.runs.items[c.last].next, c.last = r, r
+	}
+	last := &s.runs.items[c.last]
+	last.items++
+	if c.lastSpeaker != c.last && !s.offerSpeaker(c, c.last) {
+		return
+	}
+	if tight := s.tightAt(last); tight < c.next {
+		c.next, c.nextZ = tight, 0
+	}
+	if c.next < s.events.key(id) {
+		s.events.set(id, c.next)
+	}
+}
+
+// offerSpeaker makes a run the colour's last speaker, if it is heavy enough.
+func (s *solver) offerSpeaker(c *colour, r ref) bool {
+	previous := &s.runs.items[c.lastSpeaker]
+	if s.weight(&s.runs.items[r]) < speakerStep*s.weight(previous) {
+		return false
+	}
+	previous.nextSpeaker, c.lastSpeaker = r, r
+	return true
+}
+
+// solve is Algorithm 2, to be called after each item: it raises the duals until
+// s has advanced so far that W < k.
+func (s *solver) solve() {
+	if s.items < s.k {
+		return
+	}
+	for !s.events.empty() {
+		event := s.events.least()
+		if event.key > s.clock {
+			if s.items < s.k {
+				break
+			}
+			s.clock = event.key
+		}
+		s.wake(event.record)
+	}
+	if s.clock >= rebaseAt {
+		s.rebase()
+	}
+}
+
+// wake takes a colour through its events up to the clock.
+func (s *solver) wake(id ref) {
+	c := &s.colours.items[id]
+	for c.next <= s.clock {
+		if c.nextZ == 0 {
+			c.nextZ = s.zAt(c, c.next)
+		}
+		c.z, c.at = c.nextZ, c.next
+		s.chooseLeader(c)
+		for ; c.flushAt <= c.z; c.flushAt++ {
+			s.observer.flushed(c.owner)
+		}
+		if c.z < s.improperAt(c) {
+			s.planEvent(c)
+		} else if s.advance(c); c.first == none {
+			s.events.remove(id)
+			s.colours.put(id)
+			s.observer.retired(c.owner)
+			return
+		}
+	}
+	s.events.set(id, c.next)
+}
+
+// zAt solves line 11 of Procedure 1, dX = X·w̃·dα, for a clock up to c.next.
+func (s *solver) zAt(c *colour, clock float64) float64 {
+	if c.leader == none || clock == c.at {
+		return c.z
+	}
+	leader := &s.runs.items[c.leader]
+	return leader.before + (c.z-leader.before)*math.Exp(s.weight(leader)*(clock-c.at))
+}
+
+// improperAt is the z that breaks part (b) or (c) of Definition 3.1.
+func (s *solver) improperAt(c *colour) float64 {
+	if limit := s.runs.items[c.last].before + 1; limit < 2 {
+		return limit
+	}
+	return 2
+}
+
+// chooseLeader is lines 4 to 12 of Procedure 1: it seeds a constraint that has
+// turned tight, and finds the largest wish. Of equal wishes the heavier leads.
+func (s *solver) chooseLeader(c *colour) {
+	runs := s.runs.items
+	for r := c.firstSpeaker; r != none; r = runs[r].nextSpeaker {
+		if c.z < runs[r].before+s.seed-roundingSlack && s.tightAt(&runs[r]) <= c.at {
+			c.z += s.seed
+			break
+		}
+	}
+	c.leader = none
+	largest := 0.0
+	for r := c.firstSpeaker; r != none; r = runs[r].nextSpeaker {
+		wish := (c.z - runs[r].before) * s.weight(&runs[r])
+		if wish >= largest*(1-roundingSlack) && s.tightAt(&runs[r]) <= c.at {
+			c.leader, largest = r, wish
+		}
+	}
+	// A lighter speaker that has fallen behind the leader never catches up.
+	for c.leader != none && c.firstSpeaker != c.leader {
+		first := &runs[c.firstSpeaker]
+		if (c.z-first.before)*s.weight(first) > largest {
+			break
+		}
+		c.firstSpeaker = first.nextSpeaker
+	}
+}
+
+// planEvent finds what comes first: a constraint turning tight, a heavier
+// speaker overtaking the leader, a flush, or the end of the proper constraint.
+func (s *solver) planEvent(c *colour) {
+	runs := s.runs.items
+	leader := &runs[c.leader]
+	leaderWeight := s.weight(leader)
+	c.next, c.nextZ = math.Inf(1), 0
+	target := min(c.flushAt, s.improperAt(c))
+	for r := c.firstSpeaker; r != none; r = runs[r].nextSpeaker {
+		if tight := s.tightAt(&runs[r]); tight > c.at {
+			c.next = min(c.next, tight)
+		} else if w := s.weight(&runs[r]); w > leaderWeight {
+			target = min(target, (w*runs[r].before-leaderWeight*leader.before)/(w-leaderWeight))
+		}
+	}
+	if c.leader == none {
+		return
+	}
+	if reached := c.at + math.Log((target-leader.before)/(c.z-leader.before))/leaderWeight; reached <= c.next {
+		c.next, c.nextZ = reached, target
+	}
+}
+
+// advance recomputes s_c as in section 5.1: it moves to the last item that has
+// a z of 1 from it on. What lies before is forgotten, and the rest is reweighed.
+func (s *solver) advance(c *colour) {
+	runs := s.runs.items
+	var passed int32
+	for c.first != none && c.z >= runs[c.first].before+1 {
+		passed = runs[c.first].items
+		s.runs.put(c.first)
+		c.first = runs[c.first].next
+	}
+	s.items -= int(passed)
+	if c.first == none {
+		s.forgotten += c.z
+		return
+	}
+	base := runs[c.first].before
+	s.forgotten += base
+	c.z, c.flushAt = c.z-base, c.flushAt-base
+	c.firstSpeaker, c.lastSpeaker = c.first, c.first
+	for id := c.first; id != none; id = runs[id].next {
+		r := &runs[id]
+		load := s.weight(r) * (c.at - r.since)
+		r.items, r.before, r.nextSpeaker = r.items-passed, r.before-base, none
+		r.since = c.at - load/s.weight(r)
+		if id != c.first {
+			s.offerSpeaker(c, id)
+		}
+	}
+	c.next, c.nextZ, c.leader = c.at, 0, none // the new speakers are heard at once
+}
+
+// rebase keeps the clock small, and so precise. The clock needs Ω(k) items to
+// get here again, which pays for the pass.
+func (s *solver) rebase() {
+	s.clock -= rebaseAt
+	s.rebased += rebaseAt
+	for i := range s.events.nodes {
+		event := &s.events.nodes[i]
+		event.key -= rebaseAt
+		c := &s.colours.items[event.record]
+		c.at, c.next = c.at-rebaseAt, c.next-rebaseAt
+		for r := c.first; r != none; r = s.runs.items[r].next {
+			s.runs.items[r].since -= rebaseAt
+		}
+	}
+}
