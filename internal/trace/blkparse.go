@@ -115,11 +115,11 @@ func parseBlkEvent(device, rwbs string, detail []string) (entry, error) {
 	}
 	barrier := strings.Contains(flags[3], "B") // before Linux 2.6.37: a flush and FUA
 	flush := entry{volume: device, flushFirst: flags[1] != "" || barrier}
-	if len(detail) < 3 || detail[1] != "+" {
-		// A bare flush or a SCSI command, which end like every event in a bracket.
-		if len(detail) == 0 || slices.Contains(detail, "+") || !strings.HasSuffix(detail[len(detail)-1], "]") {
-			return entry{}, fmt.Errorf("the event ends in %s, not in \"sector + count [process]\"", quote(strings.Join(detail, " ")))
-		}
+	hasRange := len(detail) > 3 && detail[1] == "+"
+	if len(detail) == 0 || !strings.HasSuffix(detail[len(detail)-1], "]") || !hasRange && slices.Contains(detail, "+") {
+		return entry{}, fmt.Errorf("the event ends in %s, not in \"sector + count [process]\"", quote(strings.Join(detail, " ")))
+	}
+	if !hasRange { // a bare flush, or a SCSI command
 		return flush, nil
 	}
 	var op Op

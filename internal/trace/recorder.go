@@ -34,12 +34,11 @@ var errBacklog = errors.New("the file cannot keep up with the disk")
 // recording ends there with a warning, so the file is always a true beginning
 // of the trace and never has a gap. It is safe for concurrent use.
 type Recorder struct {
-	file         recordFile
-	compress     bool
-	logger       *slog.Logger
-	closeTimeout time.Duration
-	wake         chan struct{}
-	done         chan struct{} // closed when the writer has closed the file
+	file     recordFile
+	compress bool
+	logger   *slog.Logger
+	wake     chan struct{}
+	done     chan struct{} // closed when the writer has closed the file
 
 	mu      sync.Mutex // never held across I/O
 	waiting []Request
@@ -73,12 +72,11 @@ func startRecorder(file recordFile, logger *slog.Logger) *Recorder {
 		logger = slog.New(slog.DiscardHandler)
 	}
 	r := &Recorder{
-		file:         file,
-		compress:     strings.HasSuffix(file.Name(), ".gz"),
-		logger:       logger,
-		closeTimeout: recordCloseTimeout,
-		wake:         make(chan struct{}, 1),
-		done:         make(chan struct{}),
+		file:     file,
+		compress: strings.HasSuffix(file.Name(), ".gz"),
+		logger:   logger,
+		wake:     make(chan struct{}, 1),
+		done:     make(chan struct{}),
 	}
 	go func() {
 		defer close(r.done)
@@ -158,8 +156,8 @@ func (r *Recorder) Close() error {
 	r.wakeWriter()
 	select {
 	case <-r.done:
-	case <-time.After(r.closeTimeout):
-		r.fail(fmt.Errorf("the file did not answer within %v", r.closeTimeout))
+	case <-time.After(recordCloseTimeout):
+		r.fail(fmt.Errorf("the file did not answer within %v", recordCloseTimeout))
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -70,6 +70,7 @@ type tableParser struct {
 	column     [roleCount]int // -1 where absent
 	minFields  int
 	maxFields  int
+	headerless bool     // nothing has been read yet of a file that has no header
 	fields     []string // reused for each row
 }
 
@@ -89,7 +90,7 @@ func recogniseTable(text string, opts Options) (parser, error) {
 				return p, err
 			}
 			_, _ = p.adoptHeader(format.order) // the format's own header is sound
-			p.minFields = format.minFields
+			p.minFields, p.headerless = format.minFields, true
 			// Words between spaces are too easily a title or another tool's output.
 			if delimiter != ' ' && p.isRow(fields) {
 				return p, nil
@@ -175,15 +176,23 @@ func (p *tableParser) field(fields []string, r role) string {
 
 func (p *tableParser) name() string { return p.format.name }
 
+// resembles also holds for an unknown header above a file that was taken to
+// have none, since its columns may be in other units.
 func (p *tableParser) resembles(text string) bool {
-	numbers := 0
+	filled, values := 0, 0
 	for field := range strings.SplitSeq(text, string(p.delimiter)) {
 		field = strings.Trim(trim(field), `"`)
+		if field != "" {
+			filled++
+		}
 		if _, isOp := parseOp(field); isOp || isDigits(field) {
-			numbers++
+			values++
 		}
 	}
-	return numbers >= 2 && p.delimiter != ' '
+	if p.headerless {
+		return values >= 2 || filled >= p.minFields
+	}
+	return values >= 3 && p.delimiter != ' '
 }
 
 func (p *tableParser) parse(text string) (entry, error) {
@@ -205,7 +214,11 @@ func (p *tableParser) parse(text string) (entry, error) {
 		if isHeader, err := p.adoptHeader(fields); isHeader {
 			return entry{}, err
 		}
+		if p.headerless {
+			return entry{}, fmt.Errorf("%s is neither a request nor the header %s", quote(text), strings.Join(p.format.order, ","))
+		}
 	}
+	p.headerless = false
 	switch {
 	case len(fields) < p.minFields && op != Flush:
 		return entry{}, fmt.Errorf("%s has %d of the %d fields of a request", quote(text), len(fields), p.minFields)
