@@ -1,0 +1,110 @@
+package backend
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// whileBusy repeats a claim for a moment, since udev's probes and processes that
+// are exiting or being forked hold a store briefly.
+func whileBusy(claim func() error) (busy bool, err error) {
+	const attempts, pause = 20, 25 * time.Millisecond
+	for range attempts {
+		if err = claim(); !errors.Is(err, unix.EBUSY) && !errors.Is(err, unix.EAGAIN) {
+			return false, err
+		}
+		time.Sleep(pause)
+	}
+	return true, err
+}
+
+// lockFile takes both kinds of advisory lock, which do not see each other:
+// scripts use flock, and QEMU locks byte ranges.
+func lockFile(file *os.File, shared bool) error {
+	how, region := unix.LOCK_EX, unix.Flock_t{Type: unix.F_WRLCK}
+	if shared {
+		how, region.Type = unix.LOCK_SH, unix.F_RDLCK
+	}
+	busy, err := whileBusy(func() error {
+		return control(file, "lock", func(fd int) error {
+			if err := unix.Flock(fd, how|unix.LOCK_NB); err != nil {
+				return err
+			}
+			return unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &region)
+		})
+	})
+	if busy {
+		return fmt.Errorf("%q is in use: it is locked, perhaps by another daemon or a virtual machine; stop that first: %w",
+			file.Name(), unix.EBUSY)
+	}
+	if err != nil {
+		return err
+	}
+	if loop := loopDeviceOn(file.Name()); loop != "" && !shared {
+		return fmt.Errorf("%q is in use: it is attached to /dev/%s; unmount and detach that first: %w",
+			file.Name(), loop.name(), unix.EBUSY)
+	}
+	return nil
+}
+
+// loopDeviceOn finds a loop device on the file. The loop driver takes no lock.
+func loopDeviceOn(path string) sysfsDevice {
+	path, err := filepath.Abs(path)
+	if err == nil {
+		path, err = filepath.EvalSymlinks(path)
+	}
+	if err != nil {
+		return ""
+	}
+	loops, _ := filepath.Glob("/sys/block/loop*")
+	for _, dir := range loops {
+		if loop := sysfsDevice(dir); loop.text("loop/backing_file") == path {
+			return loop
+		}
+	}
+	return ""
+}
+
+// claimDevice opens a device exclusively, which the kernel refuses while it or a
+// partition of it is mounted or claimed, and which keeps both from happening later.
+func claimDevice(path string, readOnly bool) (file *os.File, err error) {
+	busy, err := whileBusy(func() (err error) {
+		file, err = os.OpenFile(path, accessMode(readOnly)|os.O_EXCL, 0)
+		return err
+	})
+	if busy {
+		return nil, fmt.Errorf("%q is in use: %s: %w", path, sysfsDeviceAt(path).user(), unix.EBUSY)
+	}
+	return file, err
+}
+
+// user says who has claimed the device, as far as can be seen.
+func (d sysfsDevice) user() string {
+	const unknown = "another daemon, swap or a mount in another namespace holds it; stop that first"
+	if d == "" {
+		return unknown
+	}
+	mounts, _ := os.ReadFile("/proc/self/mounts")
+	for line := range strings.Lines(string(mounts)) {
+		fields := strings.Fields(line)
+		if len(fields) < 2 || !strings.HasPrefix(fields[0], "/dev/") {
+			continue
+		}
+		mounted := sysfsDeviceAt(fields[0])
+		if disk, _, _ := mounted.partitionOf(); mounted == d || disk == d {
+			return fmt.Sprintf("%s is mounted on %q; unmount it first", fields[0], strings.ReplaceAll(fields[1], `\040`, " "))
+		}
+	}
+	for _, pattern := range []string{"holders/*", d.name() + "*/holders/*"} {
+		if holders, _ := filepath.Glob(filepath.Join(string(d), pattern)); len(holders) > 0 {
+			return fmt.Sprintf("it is part of /dev/%s; use that device, or stop it first", filepath.Base(holders[0]))
+		}
+	}
+	return unknown
+}
