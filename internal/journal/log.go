@@ -1,0 +1,168 @@
+package journal
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+
+	"coalesced/backend"
+	"coalesced/internal/aligned"
+)
+
+// MaxSize is the largest journal.
+const MaxSize = maxRingUnits * UnitSize
+
+// MinSize returns the smallest journal that can always make room while it holds
+// every page of a buffer.
+func MinSize(bufferSize int64) int64 { return max(2*bufferSize+512<<10, 1<<20) }
+
+// Log appends to a journal. It is not safe for concurrent use. After any error
+// only Restart and Close may be called: what a failed write or sync left in the
+// ring is unknown, so the ring is never continued.
+type Log struct {
+	store  backend.Backend
+	header Header
+	head   int64 // the position of the next record
+	synced int64
+
+	record descriptor // being assembled
+	units  []byte     // the record's descriptor unit and pages
+}
+
+// Start begins an empty generation over the store's first size bytes. previous
+// is the journal's header, or the zero Header for a blank store. Whatever the
+// journal held must be durable in the backing store by now.
+func Start(store backend.Backend, previous Header, size int64, storeID string, storeSize int64) (*Log, error) {
+	l := &Log{store: store, header: previous}
+	if previous.sequence == 0 {
+		l.header.ID = newID()
+	}
+	l.header.name(storeID, storeSize)
+	l.header.ringUnits = size/UnitSize - headerUnits
+	l.units = aligned.Bytes((1 + l.RecordPages()) * UnitSize)
+	return l, l.Restart()
+}
+
+func newID() (id ID) {
+	_, _ = rand.Read(id[:]) // never fails
+	return id
+}
+
+// Restart voids every record, by beginning a new generation.
+func (l *Log) Restart() error {
+	random := newID()
+	l.header.generation = le.Uint64(random[:]) | 1
+	l.header.tail, l.head, l.synced = 0, 0, 0
+	l.record.pages, l.record.revocations = l.record.pages[:0], l.record.revocations[:0]
+	return l.header.save(l.store)
+}
+
+// Close voids every record and marks the journal as stopped cleanly.
+func (l *Log) Close() error {
+	l.header.generation = 0
+	return l.header.save(l.store)
+}
+
+// Discard voids every record of a journal, even one whose headers are damaged.
+// It leaves alone what is not a journal of a known version.
+func Discard(store backend.Backend) error {
+	header, err := ReadHeader(store)
+	switch {
+	case errors.Is(err, ErrBlank):
+		return nil
+	case errors.Is(err, ErrDamaged):
+		header = Header{ID: newID()}
+	case err != nil:
+		return err
+	}
+	header.generation = 0
+	return header.save(store)
+}
+
+// Capacity returns the ring's size in bytes.
+func (l *Log) Capacity() int64 { return l.header.ringUnits * UnitSize }
+
+// Used returns the bytes of the ring that cannot be overwritten yet.
+func (l *Log) Used() int64 { return (l.head - l.header.tail) * UnitSize }
+
+// Head returns the position of the record being assembled.
+func (l *Log) Head() int64 { return l.head }
+
+// End returns the position after the record being assembled.
+func (l *Log) End() int64 { return l.head + l.record.units() }
+
+// RecordPages returns the most pages that one record takes.
+func (l *Log) RecordPages() int { return int(min(maxRecordPages, l.header.ringUnits/16)) }
+
+// Shortage reports whether room must be made before the next record. If so,
+// the caller logs again the live pages of the records before cut, for which
+// there is always room, then calls MoveTail and asks again.
+func (l *Log) Shortage() (cut int64, short bool) {
+	step, pages := l.header.ringUnits/8, int64(l.RecordPages())
+	moved := step + pages // the last record before the cut may reach past it
+	const seal = 1
+	reserve := moved + moved/pages + 1 + seal
+	free := l.header.ringUnits - (l.head - l.header.tail)
+	return l.header.tail + step, free < 1+pages+reserve
+}
+
+// MoveTail syncs the ring and frees it up to tail, the position of a record or
+// the head.
+func (l *Log) MoveTail(tail int64) error {
+	if err := l.Sync(); err != nil {
+		return err
+	}
+	l.header.tail = tail
+	return l.header.save(l.store)
+}
+
+// AddPage copies a page into the record being assembled.
+func (l *Log) AddPage(offset int64, valid uint8, data []byte) {
+	copy(l.units[l.record.units()*UnitSize:][:UnitSize], data)
+	l.record.pages = append(l.record.pages, pageEntry{offset, valid})
+}
+
+// AddRevocations copies up to MaxRevocations into the record being assembled.
+func (l *Log) AddRevocations(revocations []Revocation) {
+	l.record.revocations = append(l.record.revocations, revocations...)
+}
+
+// Append writes the assembled record, and returns its size in bytes. With
+// nothing added it writes a seal, which takes no room.
+func (l *Log) Append() (int64, error) {
+	r := &l.record
+	if r.units() > l.header.ringUnits-(l.head-l.header.tail) {
+		return 0, fmt.Errorf("no room for a record of %d units at position %d", r.units(), l.head)
+	}
+	raw := l.units[:r.units()*UnitSize]
+	r.generation, r.position, r.synced = l.header.generation, l.head, l.synced
+	r.pagesChecksum = checksum(raw[UnitSize:])
+	r.encode(raw[:UnitSize])
+	err := l.header.ringSpans(raw, l.head, func(piece []byte, offset int64) error {
+		_, err := l.store.WriteAt(piece, offset)
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	if !r.isSeal() {
+		l.head += r.units()
+	}
+	r.pages, r.revocations = r.pages[:0], r.revocations[:0]
+	return int64(len(raw)), nil
+}
+
+// Unsynced reports whether a record awaits Sync.
+func (l *Log) Unsynced() bool { return l.synced != l.head }
+
+// Sync makes every appended record durable.
+func (l *Log) Sync() error {
+	if !l.Unsynced() {
+		return nil
+	}
+	if err := l.store.Sync(); err != nil {
+		return err
+	}
+	l.synced = l.head
+	return nil
+}

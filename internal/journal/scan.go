@@ -1,0 +1,108 @@
+package journal
+
+import (
+	"context"
+	"fmt"
+
+	"coalesced/backend"
+	"coalesced/internal/aligned"
+)
+
+// windowUnits is how much of the ring is read at once. It holds any record.
+const windowUnits = 2 * (1 + maxRecordPages)
+
+// ScanOptions steer Scan.
+type ScanOptions struct {
+	// Salvage keeps the valid records that follow damage, too.
+	Salvage bool
+	// OnProgress, if set, is told how many bytes of the ring have been read.
+	OnProgress func(done, total int64)
+}
+
+// Scan finds what a journal holds. Damage is reported in the Contents, which
+// then hold what could be read. It never writes.
+func Scan(ctx context.Context, store backend.Backend, header Header, opts ScanOptions) (*Contents, error) {
+	size, err := store.Size()
+	if err != nil {
+		return nil, err
+	}
+	c := &Contents{Header: header, store: store, size: size, pages: map[int64]sectorPositions{}}
+	if header.Closed() {
+		return c, nil
+	}
+	w := window{contents: c, end: header.tail + header.ringUnits}
+	storedUnits := (size+UnitSize-1)/UnitSize - headerUnits
+	gap := int64(-1) // the first position without a valid record
+	var d descriptor
+	for position := header.tail; position < w.end; {
+		if !w.holds(position, 1) {
+			if err := ctx.Err(); err != nil {
+				return nil, err
+			}
+			if opts.OnProgress != nil {
+				opts.OnProgress((position-header.tail)*UnitSize, header.ringUnits*UnitSize)
+			}
+		}
+		described, whole, err := w.record(position, &d)
+		if err != nil {
+			return nil, err
+		}
+		if described && gap >= 0 && d.synced > gap && c.Damage == nil {
+			c.Damage = fmt.Errorf("%w: the record at byte %d had been synced, and is not valid now",
+				ErrDamaged, (headerUnits+gap%header.ringUnits)*UnitSize)
+		}
+		if whole && !d.isSeal() {
+			if gap < 0 || opts.Salvage {
+				c.apply(&d)
+			}
+			position += d.units()
+			continue
+		}
+		if gap < 0 {
+			gap = position
+		}
+		position++
+		if unit := position % header.ringUnits; unit >= storedUnits {
+			position += header.ringUnits - unit // the file was cut short here
+		}
+	}
+	return c, nil
+}
+
+// window is the part of the ring that was read last.
+type window struct {
+	contents *Contents
+	end      int64 // one turn past the tail
+	start    int64
+	units    []byte
+}
+
+func (w *window) holds(position, units int64) bool {
+	return position >= w.start && (position+units-w.start)*UnitSize <= int64(len(w.units))
+}
+
+func (w *window) read(position, units int64) ([]byte, error) {
+	if !w.holds(position, units) {
+		if w.units == nil {
+			w.units = aligned.Bytes(windowUnits * UnitSize)
+		}
+		w.start, w.units = position, w.units[:min(windowUnits, w.end-position)*UnitSize]
+		if err := w.contents.readRing(w.units, position); err != nil {
+			return nil, err
+		}
+	}
+	return w.units[(position-w.start)*UnitSize:][:units*UnitSize], nil
+}
+
+// record reports whether position holds a valid descriptor, and whether its
+// pages are valid too.
+func (w *window) record(position int64, d *descriptor) (described, whole bool, err error) {
+	raw, err := w.read(position, 1)
+	if err != nil || !d.decode(raw, w.contents.generation, position) || position+d.units() > w.end {
+		return false, false, err
+	}
+	if raw, err = w.read(position, d.units()); err != nil {
+		return false, false, err
+	}
+	return true, checksum(raw[UnitSize:]) == d.pagesChecksum, nil
+}
