@@ -1,6 +1,17 @@
 package coalesce
 
-// BlockOps counts block operations by what caused them.
+// reason is why a block is written.
+type reason uint8
+
+const (
+	forScheduler reason = iota
+	forFlush
+	forAge
+	forDrain
+)
+
+// BlockOps counts block operations by what caused them. With ChangedOnly, each
+// range written is one operation.
 type BlockOps struct {
 	Scheduler int64 // the buffer was full
 	Flush     int64 // Sync or SyncRange
@@ -10,6 +21,19 @@ type BlockOps struct {
 
 // Total returns the number of all block operations.
 func (o BlockOps) Total() int64 { return o.Scheduler + o.Flush + o.Age + o.Drain }
+
+func (o *BlockOps) add(why reason, ops int64) {
+	switch why {
+	case forScheduler:
+		o.Scheduler += ops
+	case forFlush:
+		o.Flush += ops
+	case forAge:
+		o.Age += ops
+	case forDrain:
+		o.Drain += ops
+	}
+}
 
 // Stats is a snapshot of a Disk's counters and state.
 type Stats struct {
@@ -37,4 +61,37 @@ type Stats struct {
 	JournalBytes     int64 // the ring's capacity; 0 without a journal
 	JournalUsedBytes int64
 	Err              error // the latest failure, for as long as one persists
+}
+
+// Stats returns a snapshot. It never waits for I/O, and works after Close too.
+func (d *Disk) Stats() Stats {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	s := d.counters
+	s.DirtyBytes = int64(d.dirtyPages) * pageSize
+	s.NotDurableBytes = s.DirtyBytes
+	s.Durable = d.durable()
+	s.FailingBlocks = int64(d.failingBlocks)
+	if d.failingBlocks > 0 || d.syncs.streak > 0 {
+		s.Err = d.lastFailure
+	}
+	if l := d.log; l != nil {
+		s.JournalBytes, s.JournalUsedBytes = l.capacity, l.used
+		if l.broken != nil {
+			s.Err = l.broken
+		} else {
+			s.NotDurableBytes = min(s.DirtyBytes, int64(l.unlogged.len+l.unsyncedPages)*pageSize)
+		}
+	}
+	return s
+}
+
+// durable reports whether a power cut would lose nothing.
+func (d *Disk) durable() bool {
+	l := d.log
+	if l == nil {
+		return d.dirtyPages == 0 && len(d.ranges) == 0
+	}
+	pending := l.unlogged.len > 0 || len(d.ranges) > 0 || len(l.revocations) > 0
+	return l.broken == nil && l.result == nil && !l.commits.running() && (!pending || l.committed == d.version)
 }

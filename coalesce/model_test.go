@@ -1,0 +1,113 @@
+package coalesce
+
+import (
+	"fmt"
+	"runtime"
+	"sync/atomic"
+	"testing"
+
+	"coalesced/backend"
+	"coalesced/internal/faultstore"
+)
+
+// Concurrent random requests must leave the disk equal to a byte array, and
+// reach the store as aligned whole blocks, one operation per block at a time.
+func TestModel(t *testing.T) {
+	for seed := range uint64(48) {
+		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
+			if seed%2 == 0 {
+				checkModel(t, seed, runtime.Gosched) // on real threads
+			} else {
+				inBubble(t, func(t *testing.T) { checkModel(t, seed, jitter(seed)) })
+			}
+		})
+	}
+}
+
+func checkModel(t *testing.T, seed uint64, pause func()) {
+	size, opts := randomSetup(seed)
+	image := randomBytes(seed, size)
+	clear(image[size/2:]) // so that some blocks are known holes
+	m, machine := newModel(image), faultstore.NewMachine(seed)
+	store := machine.Add(image)
+	var seen backend.Backend = store
+	if seed%5 == 0 {
+		seen = faultstore.Plain{Backend: store}
+	}
+	if seed%3 == 0 {
+		opts.Journal = machine.Add(make([]byte, testJournalSize))
+	}
+	d, err := Open(t.Context(), seen, opts)
+	if err != nil {
+		t.Fatal(err)
+	}
+
+	var writes atomic.Int64
+	inFlight := make([]atomic.Bool, size/opts.BlockSize+2)
+	machine.SetAfter(pause)
+	machine.SetHook(func(c faultstore.Call) error {
+		if c.Store != store || c.Kind != faultstore.Write {
+			pause()
+			return nil
+		}
+		writes.Add(1)
+		index := (c.Offset + opts.BlockSize - opts.AlignmentOffset%opts.BlockSize) / opts.BlockSize
+		start := opts.AlignmentOffset%opts.BlockSize + (index-1)*opts.BlockSize
+		whole := span{max(0, start), min(size, start+opts.BlockSize)}
+		if got := (span{c.Offset, c.Offset + c.Length}); !whole.covers(got) || !opts.ChangedOnly && got != whole {
+			t.Errorf("wrote %v, and the block is %v", got, whole)
+		}
+		if inFlight[index].Swap(true) {
+			t.Errorf("two writes of block %v at once", whole)
+		}
+		pause()
+		inFlight[index].Store(false)
+		return nil
+	})
+
+	w := workload{seed: seed, clients: 4, requests: 150, stripe: 21*kib + 512, flushEvery: 40}
+	if err := w.run(d, m); err != nil {
+		t.Error(err)
+	}
+	if err := d.Close(); err != nil {
+		t.Fatal(err)
+	}
+	sameBytes(t, "the store", store.Durable(), m.current)
+	stats := d.Stats()
+	if ops := stats.BlockOps.Total(); ops != writes.Load() || stats.FillReads > ops {
+		t.Errorf("counted %d operations and %d fills; the store saw %d writes", ops, stats.FillReads, writes.Load())
+	}
+	if !stats.Durable || stats.DirtyBytes != 0 || len(d.blocks)+len(d.pages)+d.heldPages != 0 {
+		t.Errorf("after Close: %+v, %d blocks, %d pages, %d held", stats, len(d.blocks), len(d.pages), d.heldPages)
+	}
+}
+
+// Clients that write single bytes of one sector each read the rest of it first,
+// and must not undo each other.
+func TestWritesWithinOneSector(t *testing.T) {
+	inBubble(t, func(t *testing.T) {
+		r := newRig(t, 256*kib, Options{BufferSize: 16 * kib, BlockSize: 16 * kib})
+		pause := jitter(1)
+		r.machine.SetAfter(pause)
+		const clients, rounds = 4, 100
+		done := make(chan error)
+		for id := range int64(clients) {
+			go func() {
+				var err error
+				for round := int64(0); round < rounds && err == nil; round++ {
+					offset := round*clients + id
+					r.want[offset] ^= 0xff
+					if _, err = r.WriteAt(r.want[offset:][:1], offset); err == nil && round%3 == id {
+						err = r.Sync()
+					}
+					pause()
+				}
+				done <- err
+			}()
+		}
+		for range clients {
+			r.must(<-done)
+		}
+		r.checkReads()
+	})
+}

@@ -1,0 +1,157 @@
+package coalesce
+
+import (
+	"fmt"
+	"io"
+	"io/fs"
+
+	"coalesced/backend"
+	"coalesced/internal/aligned"
+)
+
+const (
+	// readWindow is the most that is read under one hold of the lock.
+	readWindow   = 1 << 20
+	scratchCount = 8
+)
+
+// windowMasks has a mask of sectors for each page that a window touches.
+type windowMasks [readWindow/pageSize + 1]uint8
+
+// ReadAt reads the disk as it is now, buffered data included.
+func (d *Disk) ReadAt(p []byte, offset int64) (int, error) {
+	length := min(int64(len(p)), max(0, d.size-offset))
+	s, err := d.spanOf(min(offset, d.size), length)
+	if err != nil {
+		return 0, err
+	}
+	for from := s.from; from < s.to; from += readWindow {
+		window := span{from, min(from+readWindow, s.to)}
+		if err := d.readWindow(window.of(p, s.from), window); err != nil {
+			return int(from - s.from), err
+		}
+	}
+	if length < int64(len(p)) {
+		return int(length), io.EOF
+	}
+	return len(p), nil
+}
+
+// TryReadAt is ReadAt if that needs no I/O. Otherwise it returns false, and p
+// may hold anything.
+func (d *Disk) TryReadAt(p []byte, offset int64) bool {
+	if len(p) > readWindow || !d.contains(offset, int64(len(p))) {
+		return false
+	}
+	s := span{offset + d.shift, offset + d.shift + int64(len(p))}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.stopped {
+		return false
+	}
+	for piece := range s.pieces(pageSize) {
+		if d.readPage(piece.of(p, s.from), piece) != 0 {
+			return false
+		}
+	}
+	return true
+}
+
+// readPage fills what it can of p, which is for s, within one page. It returns
+// the sectors that only the store has.
+func (d *Disk) readPage(p []byte, s span) (missing uint8) {
+	missing = s.sectors()
+	buffered := d.pages[s.from/pageSize]
+	if buffered != nil && missing&^buffered.valid == 0 {
+		copy(p, d.arena.data(buffered)[s.from%pageSize:])
+		return 0
+	}
+	if d.holes.has(s.from / d.blockSize) {
+		clear(p)
+		missing = 0
+	}
+	if buffered != nil {
+		d.copyValid(p, s, buffered)
+		missing &^= buffered.valid
+	}
+	return missing
+}
+
+// copyValid copies the valid sectors of a page into p, which is for s, within
+// that page.
+func (d *Disk) copyValid(p []byte, s span, from *page) {
+	for run := range s.runs([]uint8{from.valid}) {
+		copy(run.of(p, s.from), d.arena.data(from)[run.from%pageSize:])
+	}
+}
+
+// readWindow takes mu. It copies from the buffer first: a sector that is not
+// buffered at that moment is durable in the store, whereas one that is may be
+// written back and freed while the store is being read.
+func (d *Disk) readWindow(p []byte, s span) error {
+	var missing windowMasks
+	d.mu.Lock()
+	if d.stopped {
+		d.mu.Unlock()
+		return fs.ErrClosed
+	}
+	for piece := range s.pieces(pageSize) {
+		missing[piece.from/pageSize-s.from/pageSize] = d.readPage(piece.of(p, s.from), piece)
+	}
+	hull, runs := s.hull(missing[:])
+	cleared := d.clearedWithin(hull)
+	if runs > 0 {
+		d.readPressure = readPressureOps
+		d.counters.StoreReadBytes += hull.len()
+	}
+	d.mu.Unlock()
+	if runs == 0 {
+		return nil
+	}
+
+	stored := hull.of(p, s.from)
+	if runs > 1 {
+		scratch := <-d.scratch
+		if scratch == nil {
+			scratch = aligned.Bytes(int(min(readWindow, d.size)))
+		}
+		defer func() { d.scratch <- scratch }()
+		stored = scratch[:hull.len()]
+	}
+	if err := d.readStore(stored, hull, cleared); err != nil {
+		d.mu.Lock()
+		d.counters.StoreErrors++
+		d.mu.Unlock()
+		return err
+	}
+	if runs > 1 {
+		for run := range s.runs(missing[:]) {
+			copy(run.of(p, s.from), run.of(stored, hull.from))
+		}
+	}
+	return nil
+}
+
+// readStore reads s without mu. cleared are the parts that were trimmed or
+// zeroed since the last sync, which the store may have forgotten.
+func (d *Disk) readStore(p []byte, s span, cleared []span) error {
+	if n, err := d.store.ReadAt(p, s.from-d.shift); n < len(p) {
+		if err == nil || err == io.EOF { //nolint:errorlint // io.ReaderAt returns EOF itself
+			err = io.ErrUnexpectedEOF
+		}
+		return fmt.Errorf("read %d bytes at offset %d of the backing store: %w", len(p), s.from-d.shift, err)
+	}
+	for _, part := range cleared {
+		clear(part.of(p, s.from))
+	}
+	return nil
+}
+
+// Prefetch passes on the hint that a range will be read soon.
+func (d *Disk) Prefetch(offset, length int64) error {
+	s, err := d.spanOf(offset, length)
+	if store, ok := d.store.(backend.Prefetcher); ok && err == nil && !s.empty() {
+		return store.Prefetch(offset, length)
+	}
+	return err
+}

@@ -1,0 +1,269 @@
+package coalesce
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"coalesced/backend"
+	"coalesced/internal/faultstore"
+	"coalesced/scheduler"
+)
+
+// model knows what each sector of a disk must hold now, and what it may hold
+// after a power cut.
+type model struct {
+	mu      sync.Mutex
+	current []byte
+	history [][]string // by sector: every version that a request began to write
+	acked   []int      // by sector: the newest version acknowledged
+	flushed []int      // by sector: the newest version that must survive
+}
+
+func newModel(image []byte) *model {
+	m := &model{current: bytes.Clone(image)}
+	for sector := range slices.Chunk(image, sectorSize) {
+		m.history = append(m.history, []string{string(sector)})
+	}
+	m.acked, m.flushed = make([]int, len(m.history)), make([]int, len(m.history))
+	return m
+}
+
+func sectorsOf(s span) (first, end int64) {
+	return s.from / sectorSize, (s.to + sectorSize - 1) / sectorSize
+}
+
+// change runs a request that puts data at s. Only one client changes a sector.
+func (m *model) change(s span, data []byte, request func() error) error {
+	first, end := sectorsOf(s)
+	m.mu.Lock()
+	copy(m.current[s.from:], data)
+	for i := first; i < end; i++ {
+		m.history[i] = append(m.history[i], string(m.current[i*sectorSize:min((i+1)*sectorSize, int64(len(m.current)))]))
+	}
+	m.mu.Unlock()
+	if err := request(); err != nil {
+		return err
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for i := first; i < end; i++ {
+		m.acked[i] = len(m.history[i]) - 1
+	}
+	return nil
+}
+
+// flush runs a request that makes s durable.
+func (m *model) flush(s span, request func() error) error {
+	m.mu.Lock()
+	acked := slices.Clone(m.acked)
+	m.mu.Unlock()
+	if err := request(); err != nil {
+		return err
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for i, end := sectorsOf(s); i < end; i++ {
+		m.flushed[i] = max(m.flushed[i], acked[i])
+	}
+	return nil
+}
+
+// cut is the state that a power cut left, and the versions that it may hold.
+type cut struct {
+	images  [][]byte
+	allowed [][]string
+}
+
+func (m *model) cutPower(machine *faultstore.Machine) cut {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	c := cut{images: machine.Cut(), allowed: make([][]string, len(m.history))}
+	for i, versions := range m.history {
+		c.allowed[i] = versions[m.flushed[i]:]
+	}
+	return c
+}
+
+func (c cut) check(disk []byte) error {
+	for i, versions := range c.allowed {
+		if !slices.Contains(versions, string(disk[i*sectorSize:][:len(versions[0])])) {
+			return fmt.Errorf("sector %d holds neither what was flushed nor one of the %d versions since", i, len(versions)-1)
+		}
+	}
+	return nil
+}
+
+// workload is a set of clients that make random requests. Each owns every nth
+// stripe of the disk, so they share pages and blocks but no sector.
+type workload struct {
+	seed     uint64
+	clients  int
+	requests int // by each
+	stripe   int64
+	// flushEvery is the mean number of requests per flush.
+	flushEvery int
+	// retry makes clients repeat a request that fails.
+	retry bool
+}
+
+// randomSetup returns a small disk and buffer, so that a few requests reach
+// every path.
+func randomSetup(seed uint64) (size int64, opts Options) {
+	random := rand.New(rand.NewPCG(seed, 1))
+	pick := func(from ...int64) int64 { return from[random.IntN(len(from))] }
+	return pick(96*kib, 192*kib+1, 256*kib-700), Options{
+		BufferSize:      pick(16, 32, 64, 128, 256) * kib,
+		BlockSize:       pick(4, 12, 16, 64) * kib,
+		AlignmentOffset: pick(0, 0, 3584, 8*kib),
+		ChangedOnly:     random.IntN(4) == 0,
+		Scheduler:       []string{scheduler.Default, scheduler.Names()[random.IntN(len(scheduler.Names()))]}[random.IntN(2)],
+		Seed:            seed,
+		Parallelism:     int(pick(1, 2, 8)),
+		MaxAge:          time.Duration(pick(int64(40*time.Millisecond), int64(time.Minute))),
+	}
+}
+
+func (w workload) run(d *Disk, m *model) error {
+	errs := make([]error, w.clients)
+	var clients sync.WaitGroup
+	for id := range w.clients {
+		clients.Go(func() {
+			c := client{workload: w, id: id, disk: d, model: m, random: rand.New(rand.NewPCG(w.seed, uint64(id)+2))}
+			for i := 0; i < w.requests && errs[id] == nil; i++ {
+				errs[id] = c.request()
+			}
+		})
+	}
+	clients.Wait()
+	for id, err := range errs {
+		if err != nil {
+			return fmt.Errorf("client %d: %w", id, err)
+		}
+	}
+	return nil
+}
+
+type client struct {
+	workload
+	id     int
+	disk   *Disk
+	model  *model
+	random *rand.Rand
+	last   span
+}
+
+// pickSpan often returns to the last range, since most traps need a history.
+func (c *client) pickSpan() span {
+	if !c.last.empty() && c.random.IntN(3) == 0 {
+		return c.last
+	}
+	stripes := (c.disk.size + c.stripe - 1) / c.stripe
+	mine := int64(c.id) + int64(c.clients)*c.random.Int64N((stripes-int64(c.id)+int64(c.clients)-1)/int64(c.clients))
+	stripe := span{mine * c.stripe, min((mine+1)*c.stripe, c.disk.size)}
+	from := stripe.from + c.random.Int64N(stripe.len())
+	length := 1 + c.random.Int64N([]int64{700, pageSize, 3 * pageSize, c.stripe}[c.random.IntN(4)])
+	c.last = span{from, from + length}.outwardTo([]int64{1, sectorSize, pageSize, pageSize}[c.random.IntN(4)]).clip(stripe)
+	return c.last
+}
+
+func (c *client) persist(request func() error) func() error {
+	return func() error {
+		err := request()
+		for tries := 0; err != nil && c.retry && tries < 100; tries++ {
+			time.Sleep(time.Millisecond)
+			err = request()
+		}
+		return err
+	}
+}
+
+func (c *client) request() error {
+	d, s := c.disk, c.pickSpan()
+	if c.random.IntN(c.flushEvery) == 0 {
+		return c.flush(s)
+	}
+	switch choice := c.random.IntN(20); {
+	case choice < 12:
+		data := randomBytes(c.random.Uint64(), s.len())
+		return c.model.change(s, data, c.persist(func() error {
+			if choice%2 == 0 && d.TryWriteAt(data, s.from) {
+				return nil
+			}
+			_, err := d.WriteAt(data, s.from)
+			return err
+		}))
+	case choice < 13:
+		return c.model.change(s, make([]byte, s.len()), c.persist(func() error { return d.Zero(s.from, s.len(), 0) }))
+	case choice < 14:
+		if _, ok := d.store.(backend.Trimmer); !ok {
+			return d.Trim(s.from, s.len()) // changes nothing
+		}
+		s = s.outwardTo(sectorSize).clip(span{0, d.size})
+		return c.model.change(s, make([]byte, s.len()), c.persist(func() error { return d.Trim(s.from, s.len()) }))
+	case choice < 15:
+		return c.checkExtents(s)
+	default:
+		return c.checkRead(s)
+	}
+}
+
+func (c *client) flush(s span) error {
+	d, whole := c.disk, span{0, c.disk.size}
+	switch c.random.IntN(16) {
+	case 0:
+		return c.model.flush(whole, c.persist(func() error { return d.Drain(context.Background()) }))
+	case 1, 2, 3, 4:
+		return c.model.flush(s, c.persist(func() error { return d.SyncRange(s.from, s.len()) }))
+	default:
+		return c.model.flush(whole, c.persist(d.Sync))
+	}
+}
+
+func (c *client) checkRead(s span) error {
+	got := bytes.Repeat([]byte{0xee}, int(s.len()))
+	if c.random.IntN(2) == 0 || !c.disk.TryReadAt(got, s.from) {
+		if err := c.persist(func() error { _, err := c.disk.ReadAt(got, s.from); return err })(); err != nil {
+			return err
+		}
+	}
+	if !bytes.Equal(got, s.of(c.model.current, 0)) {
+		return fmt.Errorf("a read of %d bytes at %d is not the latest write", s.len(), s.from)
+	}
+	return nil
+}
+
+func (c *client) checkExtents(s span) error {
+	extents, err := c.disk.Extents(s.from, s.len())
+	if err != nil {
+		return err
+	}
+	at := s.from
+	for _, e := range extents {
+		if e.Length <= 0 || at+e.Length > s.to {
+			return fmt.Errorf("extents %v do not fit %v", extents, s)
+		}
+		if e.Zero && !bytes.Equal(c.model.current[at:][:e.Length], make([]byte, e.Length)) {
+			return fmt.Errorf("the extent of %d bytes at %d is said to be zero, and holds data", e.Length, at)
+		}
+		at += e.Length
+	}
+	return nil
+}
+
+// jitter returns a random pause, now and then a long one, so that calls overtake
+// each other. It is for a fake clock.
+func jitter(seed uint64) func() {
+	var mu sync.Mutex
+	random := rand.New(rand.NewPCG(seed, 99))
+	return func() {
+		mu.Lock()
+		pause := time.Duration(random.Int64N(int64(20*time.Microsecond) << (3 * random.IntN(4))))
+		mu.Unlock()
+		time.Sleep(pause)
+	}
+}

@@ -1,0 +1,220 @@
+package coalesce
+
+import (
+	"io/fs"
+
+	"coalesced/scheduler"
+)
+
+const (
+	// maxImmediateWrite bounds how long TryWriteAt holds the lock.
+	maxImmediateWrite = 1 << 20
+	// pagesPerLockHold bounds the same for longer copies.
+	pagesPerLockHold = 256
+)
+
+// WriteAt buffers p. It waits while the buffer is full, and fails with the
+// store's error if write-back keeps failing to make room.
+func (d *Disk) WriteAt(p []byte, offset int64) (int, error) {
+	s, err := d.spanOf(offset, int64(len(p)))
+	if err != nil || s.empty() {
+		return 0, err
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	n, err := d.write(p, s)
+	if err == nil {
+		d.countWrite(s)
+	}
+	return n, err
+}
+
+// TryWriteAt is WriteAt if that needs no waiting. Otherwise it does nothing and
+// returns false.
+func (d *Disk) TryWriteAt(p []byte, offset int64) bool {
+	if len(p) == 0 || len(p) > maxImmediateWrite || !d.contains(offset, int64(len(p))) {
+		return false
+	}
+	s := span{offset + d.shift, offset + d.shift + int64(len(p))}
+	if d.wholeSectors(s) != s {
+		return false
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.closing || !d.hasRoomFor(s) {
+		return false
+	}
+	for piece := range s.pieces(pageSize) {
+		d.put(d.pages[piece.from/pageSize], piece, piece.of(p, s.from), piece.to < s.to)
+	}
+	d.countWrite(s)
+	return true
+}
+
+func (d *Disk) hasRoomFor(s span) bool {
+	room := int64(d.arena.freePages)
+	if d.starved > 0 {
+		room = 0 // they were here first
+	}
+	if s.outwardTo(pageSize).len() <= room*pageSize {
+		return true
+	}
+	for piece := range s.pieces(pageSize) {
+		// A clean page may be freed by an eviction on the way, but that makes room.
+		if d.pages[piece.from/pageSize] == nil {
+			if room--; room < 0 {
+				return false
+			}
+		}
+	}
+	return true
+}
+
+func (d *Disk) countWrite(s span) {
+	d.counters.Writes++
+	d.counters.WriteBytes += s.len()
+	d.counters.UnbufferedOps += (s.to-1)/d.blockSize - s.from/d.blockSize + 1
+}
+
+// write buffers p at s, and returns how much of it was taken. It may let go of
+// mu between pages.
+func (d *Disk) write(p []byte, s span) (int, error) {
+	body := d.wholeSectors(s)
+	if head := (span{s.from, body.from}); !head.empty() {
+		if err := d.patchSector(head, head.of(p, s.from), head.to < s.to && head.to%pageSize == 0); err != nil {
+			return 0, err
+		}
+	}
+	stalled, copied := false, 0
+	for piece := range body.pieces(pageSize) {
+		if copied++; copied%pagesPerLockHold == 0 {
+			d.yieldLock()
+		}
+		index := piece.from / pageSize
+		if d.pages[index] == nil && d.arena.free == nil && !stalled {
+			stalled = true
+			d.counters.WriterStalls++
+		}
+		if err := d.awaitPage(index); err != nil {
+			return int(piece.from - s.from), err
+		}
+		d.put(d.pages[index], piece, piece.of(p, s.from), piece.to < s.to && piece.to%pageSize == 0)
+	}
+	if tail := (span{body.to, s.to}); !tail.empty() {
+		if err := d.patchSector(tail, tail.of(p, s.from), false); err != nil {
+			return int(tail.from - s.from), err
+		}
+	}
+	return len(p), nil
+}
+
+// yieldLock lets other requests in during a long copy.
+func (d *Disk) yieldLock() {
+	_ = d.unlocked(func() error { return nil })
+}
+
+// put copies data to s, which lies in page p, and marks its sectors valid. If p
+// is nil, a page must be free.
+func (d *Disk) put(p *page, s span, data []byte, more bool) {
+	if p == nil {
+		p = d.addPage(s.from / pageSize)
+	}
+	b := p.block
+	copy(d.arena.data(p)[s.from%pageSize:], data)
+	p.valid |= s.sectors()
+
+	if p.version > b.taken {
+		d.counters.AbsorbedOverwrites++
+	}
+	d.noteChange(b)
+	p.version = d.version
+	if !p.dirty {
+		p.dirty = true
+		d.dirtyPages++
+	}
+	if d.log != nil {
+		d.log.unlogged.add(p.slot)
+	}
+
+	overwrite := p.held
+	if !p.held {
+		p.held = true
+		d.heldPages++
+	}
+	d.scheduler.Add(scheduler.Write{Block: b.index, Page: int(p.index - b.index*d.blockPages), Overwrite: overwrite, More: more})
+	for (d.heldPages > d.share || d.scheduler.Ready()) && d.evict() {
+		continue
+	}
+}
+
+// noteChange starts a new version of the disk, and of b unless it is nil.
+func (d *Disk) noteChange(b *block) {
+	if d.log != nil && d.log.committed == d.version {
+		d.log.since = d.lastTick
+	}
+	d.version++
+	if b != nil {
+		if b.changed == b.taken {
+			b.since = d.lastTick
+		}
+		b.changed = d.version
+	}
+}
+
+// evict sends off the block that the scheduler picks. The scheduler sees only
+// the order of requests, never the timing of I/O, so a seed repeats its choices.
+func (d *Disk) evict() bool {
+	index, ok := d.scheduler.Evict()
+	if ok {
+		b := d.blocks[index]
+		d.release(b)
+		d.request(b, forScheduler)
+		d.reap(b)
+	}
+	return ok
+}
+
+// patchState serialises the writes of less than a sector, which read the rest
+// of the sector first.
+type patchState struct {
+	active    bool
+	page      int64
+	disturbed bool // what was read may be out of date
+}
+
+// patchSector writes data to s, a part of one sector.
+func (d *Disk) patchSector(s span, data []byte, more bool) error {
+	index := s.from / pageSize
+	buffered := func() bool { p := d.pages[index]; return p != nil && p.valid&s.sectors() != 0 }
+	for d.patch.active && !d.closing && !buffered() {
+		d.progress.Wait()
+	}
+	if !d.closing && !buffered() {
+		d.patch = patchState{active: true, page: index}
+		defer func() {
+			d.patch.active = false
+			d.progress.Broadcast()
+		}()
+	}
+	sector := s.outwardTo(sectorSize).clip(d.whole())
+	for !d.closing {
+		if buffered() {
+			d.put(d.pages[index], s, data, more)
+			return nil
+		}
+		whole := make([]byte, sector.len())
+		d.patch.disturbed = false
+		if err := d.unlocked(func() error { return d.readWindow(whole, sector) }); err != nil {
+			return err
+		}
+		if err := d.awaitPage(index); err != nil {
+			return err
+		}
+		if !d.patch.disturbed && !buffered() {
+			copy(s.of(whole, sector.from), data)
+			d.put(d.pages[index], sector, whole, more)
+			return nil
+		}
+	}
+	return fs.ErrClosed
+}
