@@ -1,0 +1,169 @@
+package nbdserver
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"os"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"coalesced/internal/nbdwire"
+)
+
+// conn is one client, from accept to close.
+type conn struct {
+	server *Server
+	export *export
+	socket socket
+	log    *slog.Logger
+	terms
+
+	// Only the reading goroutine uses these.
+	in         []byte // in[start:end] has been read and not yet parsed
+	start, end int
+	out        []byte // replies that go out before the goroutine next blocks
+	afterLarge bool   // the last write did not fit in
+
+	sendMu     sync.Mutex // held for a whole reply or chunk
+	sendFailed atomic.Bool
+
+	sending, receiving progress
+	account            account
+	workers            sync.WaitGroup
+	cause              atomic.Pointer[error] // why the client was cut off
+}
+
+func newConn(s *Server, accepted net.Conn, id uint64) *conn {
+	_ = accepted.SetDeadline(time.Now().Add(s.opts.HandshakeTimeout))
+	return &conn{
+		server: s, export: s.export, socket: socket{accepted: accepted, stream: accepted},
+		log: s.opts.Logger.With("connection", id, "client", peerName(accepted)),
+	}
+}
+
+// cutOff makes all I/O with the client fail. It does not block.
+func (c *conn) cutOff(cause error) {
+	c.cause.CompareAndSwap(nil, &cause)
+	c.socket.interrupt()
+}
+
+// explain prefers the cause of a cut-off to the error that it led to.
+func (c *conn) explain(err error) error {
+	if cause := c.cause.Load(); cause != nil {
+		return *cause
+	}
+	return err
+}
+
+func (c *conn) warnings() *slog.Logger { return c.server.clientWarnings.logger(c.log) }
+
+func (c *conn) serve() {
+	// The socket closes last, so a client that waits for that knows that its
+	// data is durable and its place is free.
+	defer c.socket.close()
+	defer c.server.forget(c)
+	if !c.negotiate() {
+		return
+	}
+	memory, err := mapMemory(2 * ownBuffer)
+	if err != nil {
+		c.warnings().Warn("client turned away", "reason", err)
+		return
+	}
+	defer func() { _ = unix.Munmap(memory) }()
+	c.in, c.out = memory[:ownBuffer:ownBuffer], memory[ownBuffer:ownBuffer]
+
+	err = c.readRequests()
+	c.flushReplies()
+	c.workers.Wait()
+	c.leave(c.explain(err))
+}
+
+func (c *conn) negotiate() bool {
+	h := handshake{
+		conn: c.socket.accepted, opts: &c.server.opts, export: c.export,
+		attach: func() error { return c.server.attach(c) },
+	}
+	err := h.run()
+	c.socket.stream, c.terms = h.conn, h.terms
+	if err == nil {
+		c.socket.endHandshake()
+		log := c.log.With("export", strconv.Quote(c.name))
+		if secure, ok := h.conn.(*tls.Conn); ok {
+			if chain := secure.ConnectionState().PeerCertificates; len(chain) > 0 {
+				log = log.With("certificate", strconv.Quote(chain[0].Subject.String()))
+			}
+		}
+		log.Info("client attached", "tls", h.secure)
+		return true
+	}
+
+	switch err = c.explain(err); {
+	case errors.Is(err, errShutdown):
+		return false
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		err = fmt.Errorf("it did not finish the handshake within %v", c.server.opts.HandshakeTimeout)
+	case errors.Is(err, errAborted) || hungUp(err):
+		err = h.refused
+	}
+	if err != nil {
+		c.warnings().Warn("client turned away", "reason", err)
+	}
+	return false
+}
+
+func hungUp(err error) bool {
+	return errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
+}
+
+// leave does the flush that a disconnect stands for, since the Linux client
+// sends none when it detaches.
+func (c *conn) leave(reason error) {
+	closing := c.server.closing.Load()
+	switch {
+	case reason == nil || errors.Is(reason, errShutdown) || hungUp(reason):
+		c.log.Info("client detached")
+	default:
+		c.warnings().Warn("client cut off", "reason", reason)
+	}
+	if !closing {
+		req := c.stamp(nbdwire.Request{Command: nbdwire.CmdDisconnect})
+		c.conclude(req, c.export.flush())
+	}
+}
+
+func (c *conn) stamp(header nbdwire.Request) request {
+	if c.server.opts.Observer == nil {
+		return request{Request: header}
+	}
+	return request{header, time.Since(c.server.epoch)}
+}
+
+// conclude reports a request's outcome, and returns what to tell the client.
+func (c *conn) conclude(req request, err error) *refusal {
+	offset, length := req.span()
+	if observe := c.server.opts.Observer; observe != nil {
+		observe(Event{
+			Command: commandOf(req.Command), Offset: offset, Length: length, FUA: req.has(nbdwire.FlagFUA),
+			Err: err, Duration: time.Since(c.server.epoch) - req.arrived,
+		})
+	}
+	if err == nil {
+		return nil
+	}
+	told, deviceFailed := toClient(err)
+	if deviceFailed {
+		c.server.deviceWarnings.logger(c.log).Error("request failed",
+			"command", commandOf(req.Command).String(), "offset", offset, "length", length, "error", err)
+	}
+	return told
+}

@@ -1,0 +1,93 @@
+package nbdserver
+
+import (
+	"io"
+	"net"
+	"sync"
+	"time"
+)
+
+// lingerTime is how long a closing TCP connection waits for the client's end.
+const lingerTime = 250 * time.Millisecond
+
+var longAgo = time.Unix(1, 0)
+
+// socket is a client's connection. One goroutine reads and one at a time sends;
+// any may call stopReading and interrupt.
+type socket struct {
+	accepted net.Conn
+	stream   net.Conn // accepted, or TLS over it
+
+	// For send, which must not allocate.
+	parts   [2][]byte
+	message net.Buffers
+
+	mu          sync.Mutex // orders the changes of deadline
+	readStopped bool
+	interrupted bool
+}
+
+// endHandshake lifts the handshake's deadline.
+func (s *socket) endHandshake() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.readStopped {
+		_ = s.accepted.SetReadDeadline(time.Time{})
+	}
+	if !s.interrupted {
+		_ = s.accepted.SetWriteDeadline(time.Time{})
+	}
+}
+
+func (s *socket) read(p []byte) (int, error) { return s.stream.Read(p) }
+
+// send writes head and then body, either of which may be empty.
+func (s *socket) send(head, body []byte) error {
+	s.message = s.parts[:0]
+	for _, part := range [...][]byte{head, body} {
+		if len(part) > 0 {
+			s.message = append(s.message, part)
+		}
+	}
+	_, err := s.message.WriteTo(s.stream)
+	return err
+}
+
+// stopReading makes the running read, and all later ones, fail.
+func (s *socket) stopReading() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.readStopped = true
+	_ = s.accepted.SetReadDeadline(longAgo)
+}
+
+// interrupt does the same for reads and sends.
+func (s *socket) interrupt() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.readStopped, s.interrupted = true, true
+	_ = s.accepted.SetDeadline(longAgo)
+}
+
+// close ends the connection once nothing else uses it.
+func (s *socket) close() {
+	defer func() { _ = s.accepted.Close() }()
+	s.mu.Lock()
+	interrupted, unread := s.interrupted, s.readStopped
+	s.mu.Unlock()
+	if interrupted {
+		return
+	}
+	// TLS sets a deadline of its own for its goodbye, so only closing bounds it.
+	defer time.AfterFunc(lingerTime, func() { _ = s.accepted.Close() }).Stop()
+	if secure, ok := s.stream.(interface{ CloseWrite() error }); ok && s.stream != s.accepted {
+		_ = secure.CloseWrite()
+	}
+	// Closing over unread requests resets the connection, which may cost the
+	// client its last replies.
+	if tcp, ok := s.accepted.(*net.TCPConn); ok && unread {
+		_ = tcp.CloseWrite()
+		_ = tcp.SetReadDeadline(time.Time{})
+		_, _ = io.Copy(io.Discard, tcp)
+	}
+}
