@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -40,6 +41,8 @@ func TestLostWritesAreRedoneQuietly(t *testing.T) {
 	inBubble(t, func(t *testing.T) {
 		r := newRig(t, mib, Options{BufferSize: 256 * kib, BlockSize: 16 * kib})
 		r.mustZero(0, 200*kib)
+		r.must(r.Trim(40*kib, 400*kib))
+		clear(r.want[40*kib:][:400*kib])
 		r.mustWrite(10*kib, 40*kib)
 		r.failOnce(backend.ErrWritesLost, r.store, faultstore.Sync)
 		r.must(r.Sync())
@@ -49,6 +52,37 @@ func TestLostWritesAreRedoneQuietly(t *testing.T) {
 		r.failWhile(backend.ErrWritesLost, func(c faultstore.Call) bool { return c.Kind == faultstore.Sync })
 		wantError(t, "Sync on a store that always forgets", r.Sync(), backend.ErrWritesLost)
 	})
+}
+
+// The kernel reports a lost write to whichever sync comes first, even one that
+// began before the write returned.
+func TestChangeInFlightOverAFailedSync(t *testing.T) {
+	for name, change := range map[string]func(*rig){
+		"write": func(r *rig) { r.mustWrite(512*kib, 16*kib); _ = r.SyncRange(512*kib, 1) },
+		"zero":  func(r *rig) { r.mustZero(512*kib, 16*kib) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			inBubble(t, func(t *testing.T) {
+				r := newRig(t, mib, Options{BufferSize: mib, BlockSize: 16 * kib})
+				r.mustWrite(0, 16*kib)
+				var held atomic.Bool
+				resume, done := make(chan struct{}), make(chan struct{})
+				r.machine.SetAfter(func() {
+					if !held.Swap(true) {
+						<-resume // it has landed, and not returned
+					}
+				})
+				go func() { change(r); close(done) }()
+				synctest.Wait()
+				r.failOnce(syscall.EIO, r.store, faultstore.Sync)
+				wantError(t, "SyncRange", r.SyncRange(0, 1), syscall.EIO)
+				close(resume)
+				<-done
+				r.must(r.Sync())
+				r.checkStore()
+			})
+		})
+	}
 }
 
 func TestFailingStoreKeepsDataAndClears(t *testing.T) {

@@ -121,12 +121,18 @@ func (l *layout) spanOf(offset, length int64) (span, error) {
 	return span{offset + l.shift, offset + l.shift + length}, nil
 }
 
-// wholeSectors returns the part of s that needs no read to be written. The
-// disk's last sector may be short.
-func (l *layout) wholeSectors(s span) span {
-	from := min(s.to, (s.from+sectorSize-1)/sectorSize*sectorSize)
+// inwardTo returns the part of s that consists of whole units. The disk's first
+// and last may be short.
+func (l *layout) inwardTo(unit int64, s span) span {
+	from := s.from
+	if from != l.shift {
+		from = min(s.to, (from+unit-1)/unit*unit)
+	}
 	if s.to == l.end {
 		return span{from, s.to}
 	}
-	return span{from, max(from, s.to/sectorSize*sectorSize)}
+	return span{from, max(from, s.to/unit*unit)}
 }
+
+// wholeSectors returns the part of s that needs no read to be written.
+func (l *layout) wholeSectors(s span) span { return l.inwardTo(sectorSize, s) }

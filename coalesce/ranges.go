@@ -31,8 +31,9 @@ type rangeLock struct {
 	redo bool // all of Disk.ranges must be sent again, before any block over them
 }
 
-// Trim tells the store that the whole sectors of a range are no longer needed,
-// and drops the pages in them. If the store cannot trim, they keep their data.
+// Trim tells the store that the whole pages of a range are no longer needed, and
+// drops them. They then read as the store has them. If the store cannot trim,
+// they keep their data.
 func (d *Disk) Trim(offset, length int64) error {
 	s, err := d.spanOf(offset, length)
 	if err != nil {
@@ -40,7 +41,7 @@ func (d *Disk) Trim(offset, length int64) error {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	_, err = d.applyRange(rangeOp{span: d.wholeSectors(s), trim: true})
+	_, err = d.applyRange(rangeOp{span: d.inwardTo(pageSize, s), trim: true})
 	return err
 }
 
@@ -225,10 +226,10 @@ func (d *Disk) clearPart(p *page, s span) {
 	}
 }
 
-// clearedWithin returns the parts of s that await a sync after a trim or zero.
+// clearedWithin returns the parts of s that await a sync after a zero.
 func (d *Disk) clearedWithin(s span) (parts []span) {
 	for i := range d.ranges {
-		if part := d.ranges[i].clip(s); !part.empty() {
+		if part := d.ranges[i].clip(s); !part.empty() && !d.ranges[i].trim {
 			parts = append(parts, part)
 		}
 	}

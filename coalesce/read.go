@@ -132,8 +132,8 @@ func (d *Disk) readWindow(p []byte, s span) error {
 	return nil
 }
 
-// readStore reads s without mu. cleared are the parts that were trimmed or
-// zeroed since the last sync, which the store may have forgotten.
+// readStore reads s without mu. cleared are the parts that were zeroed
+// since the last sync, which the store may have forgotten.
 func (d *Disk) readStore(p []byte, s span, cleared []span) error {
 	if n, err := d.store.ReadAt(p, s.from-d.shift); n < len(p) {
 		if err == nil || err == io.EOF { //nolint:errorlint // io.ReaderAt returns EOF itself

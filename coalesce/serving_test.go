@@ -207,7 +207,7 @@ func TestTrimAndZeroDropPages(t *testing.T) {
 			before := r.Stats().DirtyBytes
 			if trim {
 				r.must(r.Trim(s.from, s.len()))
-				clear(r.wholeSectors(s).of(r.want, 0))
+				clear(r.inwardTo(pageSize, s).of(r.want, 0))
 			} else {
 				r.mustZero(s.from, s.len())
 			}

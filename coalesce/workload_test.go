@@ -203,8 +203,12 @@ func (c *client) request() error {
 		if _, ok := d.store.(backend.Trimmer); !ok {
 			return d.Trim(s.from, s.len()) // changes nothing
 		}
-		s = s.outwardTo(sectorSize).clip(span{0, d.size})
-		return c.model.change(s, make([]byte, s.len()), c.persist(func() error { return d.Trim(s.from, s.len()) }))
+		pages := d.inwardTo(pageSize, span{s.from + d.shift, s.to + d.shift})
+		trimmed := span{pages.from - d.shift, pages.to - d.shift}
+		if trimmed.empty() || c.retry {
+			return nil // a store that forgets a trim may show the old data for a while
+		}
+		return c.model.change(trimmed, make([]byte, trimmed.len()), func() error { return d.Trim(s.from, s.len()) })
 	case choice < 15:
 		return c.checkExtents(s)
 	default:
