@@ -83,8 +83,9 @@ func (d *Disk) recover(ctx context.Context, header journal.Header) error {
 			case <-finished:
 				return
 			case <-ticker.C:
+				// Bytes count once they are synced. The operations show life between syncs.
 				s := d.Stats()
-				done = max(done, s.WriteBytes-s.DirtyBytes)
+				done = max(done, min(total-1, s.WriteBytes-s.DirtyBytes+s.BlockOps.Total()))
 				report(scanned+done, scanned+total)
 			}
 		}

@@ -16,6 +16,13 @@ The exit status is 0 for success, 1 for failure and 2 for bad usage.`,
 	}
 	root.SetVersionTemplate(versionLine() + "\n")
 	root.AddCommand(
+		newServeCommand(),
+		newStatusCommand(),
+		newDrainCommand(),
+		newCheckCommand(),
+		newManCommand(),
+		newSimulateCommand(),
+		newJournalCommand(),
 		newVersionCommand(),
 	)
 	root.InitDefaultCompletionCmd()

@@ -1,0 +1,176 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"coalesced/backend"
+	"coalesced/internal/aligned"
+	"coalesced/internal/journal"
+	"coalesced/internal/size"
+)
+
+// journalFile is the file or device that holds a journal, or will.
+type journalFile struct {
+	path      string
+	file      *backend.File // nil until it exists
+	size      int64
+	header    journal.Header
+	headerErr error
+}
+
+// openJournal neither creates nor changes the file.
+func openJournal(path string, readOnly bool) (*journalFile, error) {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return nil, err
+	}
+	j := &journalFile{path: path, headerErr: journal.ErrBlank}
+	if absent(path) {
+		return j, nil
+	}
+	if j.file, err = backend.OpenFile(path, backend.FileOptions{ReadOnly: readOnly}); err != nil {
+		return nil, fmt.Errorf("journal: %w", err)
+	}
+	if j.size, err = j.file.Size(); err != nil {
+		return nil, errors.Join(j.explain(err), j.close())
+	}
+	j.header, j.headerErr = journal.ReadHeader(j.file)
+	return j, nil
+}
+
+func (j *journalFile) close() error {
+	if j.file == nil {
+		return nil
+	}
+	return j.file.Close()
+}
+
+func (j *journalFile) blank() bool { return errors.Is(j.headerErr, journal.ErrBlank) }
+
+// is reports whether j, which may be nil, is the journal with this identifier.
+func (j *journalFile) is(id string) bool {
+	return j != nil && j.headerErr == nil && j.header.ID.String() == id
+}
+
+// checkUsable accepts a journal, or zeroes where one of this size would go.
+func (j *journalFile) checkUsable(size int64) error {
+	switch {
+	case j.file == nil:
+		return nil
+	case j.blank():
+		return journal.CheckBlank(j.file, size)
+	}
+	return j.headerErr
+}
+
+func (j *journalFile) scan(ctx context.Context, opts journal.ScanOptions) (*journal.Contents, error) {
+	if j.headerErr != nil {
+		return nil, j.headerErr
+	}
+	return journal.Scan(ctx, j.file, j.header, opts)
+}
+
+// explain names the journal in err, and adds what to do about it.
+func (j *journalFile) explain(err error) error {
+	if err == nil || j == nil {
+		return err
+	}
+	advice := ""
+	switch {
+	case errors.Is(err, journal.ErrNotJournal):
+		advice = "; give a new path, or a device that is all zeroes"
+	case errors.Is(err, journal.ErrDamaged):
+		advice = "; see `coalesced journal inspect`, then use `coalesced journal replay --salvage` or `coalesced journal discard`"
+	case errors.Is(err, journal.ErrOtherStore):
+		advice = "; give each disk its own journal, or, if this is the same disk moved or copied, run `coalesced journal replay --force`"
+	case errors.Is(err, ErrStaleJournal):
+		advice = "; run `coalesced journal discard`, or `coalesced journal replay --force` to write it over the newer data"
+	}
+	return fmt.Errorf("journal %q: %w%s", j.path, err, advice)
+}
+
+// allocate makes sure that no later write to the journal needs space, and
+// returns how much of it to use.
+func (j *journalFile) allocate(ctx context.Context, spec Spec) (int64, error) {
+	want := spec.journalSize()
+	info, err := os.Stat(j.path)
+	if err == nil && !info.Mode().IsRegular() {
+		if spec.JournalSize == 0 {
+			want = min(want, j.size)
+		}
+		return want, nil
+	}
+	created := err != nil
+
+	var fs unix.Statfs_t
+	if unix.Statfs(filepath.Dir(j.path), &fs) == nil {
+		if free := int64(fs.Bfree) * fs.Bsize; fs.Blocks > 0 && want-j.size > free {
+			return 0, j.explain(fmt.Errorf("it needs %s and its file system has %s free; make room, or give a smaller journal size: %w",
+				size.Format(want), size.Format(free), unix.ENOSPC))
+		}
+		if fs.Type == unix.TMPFS_MAGIC || fs.Type == unix.RAMFS_MAGIC {
+			spec.logger().Warn("the journal lies in memory, so flushed data will not survive a power cut", "journal", j.path)
+		}
+	}
+	if err := j.grow(want); err != nil {
+		return 0, j.explain(err)
+	}
+	// The file is locked from here on, so it is ours to put back.
+	if err := j.writeOut(ctx, want, spec.Buffer.OnRecovery); err != nil {
+		if created {
+			_ = os.Remove(j.path)
+		} else if want > j.size {
+			_ = os.Truncate(j.path, j.size)
+		}
+		return 0, j.explain(fmt.Errorf("allocate %s: %w", size.Format(want), err))
+	}
+	return want, nil
+}
+
+// grow creates or lengthens the file. j.size stays its former size.
+func (j *journalFile) grow(want int64) (err error) {
+	if want <= j.size {
+		return nil
+	}
+	if j.file == nil && !absent(j.path) {
+		return fmt.Errorf("it is the backing file, or another program has just made it: %w", unix.EBUSY)
+	}
+	if err := j.close(); err != nil {
+		return err
+	}
+	j.file, err = backend.OpenFile(j.path, backend.FileOptions{Size: want})
+	return err
+}
+
+// writeOut writes zeroes to what is new or sparse. Merely reserved space would
+// cost the file system a commit of its own at each first write.
+func (j *journalFile) writeOut(ctx context.Context, want int64, onProgress func(done, total int64)) error {
+	zeroes := aligned.Bytes(1 << 20)
+	for at := int64(0); at < want && ctx.Err() == nil; {
+		length := min(want-at, int64(len(zeroes)))
+		if at < j.size {
+			extents, err := j.file.Extents(at, min(want, j.size)-at)
+			if err != nil {
+				return err
+			}
+			if !extents[0].Hole || !extents[0].Zero {
+				at += extents[0].Length
+				continue
+			}
+			length = min(length, extents[0].Length)
+		}
+		if _, err := j.file.WriteAt(zeroes[:length], at); err != nil {
+			return err
+		}
+		if at += length; onProgress != nil {
+			onProgress(at, want)
+		}
+	}
+	return errors.Join(ctx.Err(), j.file.Sync())
+}

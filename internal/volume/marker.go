@@ -1,0 +1,135 @@
+package volume
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	markerAttribute = "user.coalesced.journal"
+	maxMarkerSize   = 16 << 10
+)
+
+// marker names the journal that a backing store was last served with. It is
+// kept in an extended attribute of a file, or else in the state folder.
+type marker struct {
+	Journal string `json:"journal"` // its identifier
+	Path    string `json:"path"`
+	Store   string `json:"store"` // the store's identity then; a copy has another
+	// InUse is false once the store has been whole without that journal. The
+	// marker stays, so that an old copy of a journal is not replayed.
+	InUse bool `json:"in_use"`
+}
+
+// DefaultStateDir returns the folder for markers that a store cannot carry.
+func DefaultStateDir() string {
+	if os.Geteuid() != 0 {
+		if dir := os.Getenv("XDG_STATE_HOME"); filepath.IsAbs(dir) {
+			return filepath.Join(dir, "coalesced")
+		}
+		if home, err := os.UserHomeDir(); err == nil {
+			return filepath.Join(home, ".local", "state", "coalesced")
+		}
+	}
+	return "/var/lib/coalesced"
+}
+
+func (s *store) markerPath() string {
+	sum := sha256.Sum256([]byte(s.Identity()))
+	return filepath.Join(s.stateDir, "marker-"+hex.EncodeToString(sum[:16])+".json")
+}
+
+func (s *store) readMarker() (*marker, error) {
+	text, place, err := s.markerText()
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ENODATA) {
+		return nil, nil //nolint:nilnil // most stores have none
+	}
+	var m marker
+	if err == nil {
+		err = json.Unmarshal(text, &m)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot tell whether the backing store needs a journal: read %s: %w", place, err)
+	}
+	return &m, nil
+}
+
+func (s *store) markerText() (text []byte, place string, err error) {
+	if s.file != "" {
+		text = make([]byte, maxMarkerSize)
+		n, err := unix.Getxattr(s.file, markerAttribute, text)
+		if !errors.Is(err, unix.ENODATA) && !errors.Is(err, unix.ENOTSUP) {
+			return text[:max(n, 0)], "its attribute " + markerAttribute, err
+		}
+	}
+	text, err = os.ReadFile(s.markerPath())
+	if s.file != "" && errors.Is(err, fs.ErrPermission) {
+		err = unix.ENODATA // another user's folder says nothing of this file
+	}
+	return text, s.markerPath(), err
+}
+
+// release notes that the store is whole without a journal.
+func (s *store) release() error {
+	if s.marker == nil || !s.marker.InUse {
+		return nil
+	}
+	released := *s.marker
+	released.InUse = false
+	return s.setMarker(released)
+}
+
+// setMarker stores m durably.
+func (s *store) setMarker(m marker) error {
+	text, err := json.Marshal(m)
+	if err != nil {
+		return err
+	}
+	err = unix.ENOTSUP
+	if s.file != "" {
+		if err = unix.Setxattr(s.file, markerAttribute, text, 0); err == nil {
+			err = syncPath(s.file)
+		}
+	}
+	if errors.Is(err, unix.ENOTSUP) {
+		err = replaceFile(s.markerPath(), text)
+	}
+	if err != nil {
+		return fmt.Errorf("note the journal in use: %w", err)
+	}
+	s.marker = &m
+	return nil
+}
+
+func replaceFile(path string, text []byte) error {
+	dir, fresh := filepath.Dir(path), path+".new"
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	if err := os.WriteFile(fresh, text, 0o644); err != nil { //nolint:gosec // no secret; the folder guards it
+		return err
+	}
+	if err := syncPath(fresh); err != nil {
+		return err
+	}
+	if err := os.Rename(fresh, path); err != nil {
+		return err
+	}
+	return errors.Join(syncPath(dir), syncPath(filepath.Dir(dir)))
+}
+
+func syncPath(path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Sync(), f.Close())
+}

@@ -1,0 +1,222 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+
+	"coalesced/coalesce"
+	"coalesced/internal/journal"
+)
+
+// Report describes a journal.
+type Report struct {
+	Path      string `json:"path"`
+	Version   int    `json:"version"`
+	ID        string `json:"id"`
+	Size      int64  `json:"size_bytes"`
+	State     State  `json:"state"`
+	Store     string `json:"backing_store"`
+	StoreSize int64  `json:"backing_store_bytes"`
+	Records   int64  `json:"records"`
+	// Pending is the data that a replay would write; after damage, a salvage.
+	Pending int64   `json:"pending_bytes"`
+	Ranges  []Range `json:"pending_ranges"`
+	Damage  string  `json:"damage,omitempty"`
+}
+
+// State says whether a journal is needed.
+type State string
+
+// The states of a journal.
+const (
+	Clean   State = "clean"
+	Dirty   State = "dirty"
+	Damaged State = "damaged"
+)
+
+// Range is a part of the disk.
+type Range struct {
+	Offset int64 `json:"offset"`
+	Length int64 `json:"length"`
+}
+
+// Inspect describes the journal at path, and changes nothing.
+func Inspect(ctx context.Context, path string) (Report, error) {
+	j, err := openExisting(path, true)
+	if err != nil {
+		return Report{}, err
+	}
+	defer j.close() //nolint:errcheck // only read
+	return j.report(ctx)
+}
+
+func openExisting(path string, readOnly bool) (*journalFile, error) {
+	j, err := openJournal(path, readOnly)
+	if err == nil && j.file == nil {
+		return nil, j.explain(fmt.Errorf("it is missing or empty: %w", fs.ErrNotExist))
+	}
+	return j, err
+}
+
+func (j *journalFile) report(ctx context.Context) (Report, error) {
+	r := Report{Path: j.path, Version: journal.Version, State: Clean, Size: j.size, Ranges: []Range{}}
+	if j.blank() {
+		return r, j.explain(journal.CheckBlank(j.file, j.size))
+	}
+	if errors.Is(j.headerErr, journal.ErrDamaged) {
+		r.State, r.Damage = Damaged, j.headerErr.Error()
+		return r, nil
+	}
+	contents, err := j.read(ctx)
+	if err != nil {
+		return Report{}, j.explain(err)
+	}
+	r.ID, r.Size, r.Store, r.StoreSize = j.header.ID.String(), j.header.Size(), j.header.StoreName, j.header.StoreSize
+	r.Records = contents.Records
+	for run := range contents.Runs() {
+		r.State = Dirty
+		r.Pending += run.Length
+		if n := len(r.Ranges); n > 0 && r.Ranges[n-1].Offset+r.Ranges[n-1].Length == run.Offset {
+			r.Ranges[n-1].Length += run.Length
+		} else {
+			r.Ranges = append(r.Ranges, Range{run.Offset, run.Length})
+		}
+	}
+	if contents.Damage != nil {
+		r.State, r.Damage = Damaged, contents.Damage.Error()
+	}
+	return r, nil
+}
+
+// read returns what a recovery would replay or, after damage, all that can be
+// salvaged.
+func (j *journalFile) read(ctx context.Context) (*journal.Contents, error) {
+	contents, err := j.scan(ctx, journal.ScanOptions{})
+	if err != nil || contents.Damage == nil {
+		return contents, err
+	}
+	return j.scan(ctx, journal.ScanOptions{Salvage: true})
+}
+
+// ReplayOptions lift the guards of Replay.
+type ReplayOptions struct {
+	Salvage bool // replay what can be read of a damaged journal
+	Force   bool // replay onto a store that the journal does not name, or is older than
+	// OnProgress, if set, is told how many bytes have been replayed.
+	OnProgress func(done, total int64)
+}
+
+// Replay writes spec's journal to its backing store, empties the journal, and
+// returns the bytes written.
+func Replay(ctx context.Context, spec Spec, opts ReplayOptions) (written int64, err error) {
+	j, err := openExisting(spec.Journal, false)
+	if err != nil {
+		return 0, err
+	}
+	spec.Size, spec.ReadOnly = 0, false
+	s, err := connect(ctx, spec)
+	if err != nil {
+		return 0, errors.Join(err, j.close())
+	}
+	defer func() { err = errors.Join(err, s.Close(), j.close()) }()
+
+	contents, err := j.read(ctx)
+	switch {
+	case err != nil:
+	case !opts.Force:
+		err = checkBelongs(ctx, s, j, nil)
+	case !contents.Empty() && s.size < contents.StoreSize:
+		err = fmt.Errorf("it was written for a disk of %d bytes, and this one has only %d", contents.StoreSize, s.size)
+	}
+	if err == nil && !opts.Salvage {
+		err = contents.Damage
+	}
+	if err != nil {
+		return 0, j.explain(err)
+	}
+
+	disk, err := coalesce.Open(ctx, s.device, s.tune(spec.Buffer))
+	if err != nil {
+		return 0, err
+	}
+	progress := &progressWriter{WriterAt: disk, total: contents.Bytes(), report: opts.OnProgress}
+	if err := errors.Join(contents.Replay(ctx, progress), disk.Close()); err != nil {
+		return 0, fmt.Errorf("the replay did not finish, and the journal is kept: %w", err)
+	}
+	if err := journal.Discard(j.file); err != nil {
+		return 0, j.explain(err)
+	}
+	if s.marker != nil && j.is(s.marker.Journal) {
+		err = s.release()
+	}
+	return progress.total, err
+}
+
+type progressWriter struct {
+	io.WriterAt
+	done, total int64
+	report      func(done, total int64)
+}
+
+func (w *progressWriter) WriteAt(p []byte, offset int64) (int, error) {
+	n, err := w.WriterAt.WriteAt(p, offset)
+	if w.done += int64(n); w.report != nil {
+		w.report(w.done, w.total)
+	}
+	return n, err
+}
+
+// Loss is what Discard would give up.
+type Loss struct {
+	// Journal describes the journal to be emptied, if one can be read.
+	Journal *Report
+	// Awaited is the path of another journal that the backing store waits for,
+	// and whose contents are unknown.
+	Awaited string
+}
+
+// Discard empties spec's journal, and lets its backing store start without one.
+// Either may be left out. Nothing changes unless confirm returns nil.
+func Discard(ctx context.Context, spec Spec, confirm func(Loss) error) (err error) {
+	var s *store
+	if spec.Backing != "" {
+		spec.Size, spec.ReadOnly = 0, false
+		if s, err = connect(ctx, spec); err != nil {
+			return err
+		}
+		defer func() { err = errors.Join(err, s.Close()) }()
+	}
+	awaits := s != nil && s.marker != nil && s.marker.InUse
+
+	var loss Loss
+	var j *journalFile
+	if spec.Journal != "" && (s == nil || !absent(spec.Journal)) {
+		if j, err = openExisting(spec.Journal, false); err != nil {
+			return err
+		}
+		defer func() { err = errors.Join(err, j.close()) }()
+		report, err := j.report(ctx)
+		if err != nil {
+			return err
+		}
+		loss.Journal = &report
+	}
+	if awaits && !j.is(s.marker.Journal) {
+		loss.Awaited = s.marker.Path
+	}
+	if err := confirm(loss); err != nil {
+		return err
+	}
+	if j != nil {
+		if err := journal.Discard(j.file); err != nil {
+			return j.explain(err)
+		}
+	}
+	if awaits {
+		return s.release()
+	}
+	return nil
+}

@@ -1,0 +1,111 @@
+package volume
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+
+	"coalesced/backend"
+	"coalesced/coalesce"
+)
+
+// device is what files and upstream exports have in common.
+type device interface {
+	backend.Backend
+	Geometry() backend.Geometry
+	Identity() string
+	Close() error
+}
+
+// store is an open backing store, with its marker.
+type store struct {
+	device
+	size     int64
+	direct   bool
+	file     string // its path, if it is a regular file
+	stateDir string
+	marker   *marker // nil if it has none
+}
+
+// openStore opens the backing store and has admit pass it, before the file is
+// created or grown. admit gets nil for a file that does not exist yet.
+func openStore(ctx context.Context, spec Spec, admit func(*store) error) (*store, error) {
+	if spec.Size > 0 && absent(spec.Backing) {
+		if err := admit(nil); err != nil {
+			return nil, err
+		}
+		return connect(ctx, spec)
+	}
+	asFound := spec
+	asFound.Size = 0
+	s, err := connect(ctx, asFound)
+	if err != nil {
+		return nil, err
+	}
+	if err := admit(s); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	if spec.Size == 0 || spec.Size == s.size {
+		return s, nil
+	}
+	if err := s.Close(); err != nil {
+		return nil, err
+	}
+	return connect(ctx, spec)
+}
+
+// absent reports whether path is missing, or an empty file.
+func absent(path string) bool {
+	info, err := os.Stat(path)
+	return errors.Is(err, fs.ErrNotExist) || err == nil && info.Mode().IsRegular() && info.Size() == 0
+}
+
+func connect(ctx context.Context, spec Spec) (*store, error) {
+	s := &store{stateDir: cmp.Or(spec.StateDir, DefaultStateDir())}
+	if backend.IsUpstreamURI(spec.Backing) {
+		opts := spec.Upstream
+		opts.ReadOnly, opts.Logger = spec.ReadOnly, spec.logger()
+		upstream, err := backend.DialUpstream(ctx, spec.Backing, opts)
+		if err != nil {
+			return nil, err
+		}
+		s.device = upstream
+	} else {
+		file, err := backend.OpenFile(spec.Backing, backend.FileOptions{Size: spec.Size, ReadOnly: spec.ReadOnly, NoDirect: spec.NoDirect})
+		if err != nil {
+			return nil, err
+		}
+		s.device, s.direct = file, file.Direct()
+		if info, err := os.Stat(spec.Backing); err == nil && info.Mode().IsRegular() {
+			s.file = spec.Backing
+		}
+	}
+	var err error
+	if s.size, err = s.Size(); err == nil {
+		s.marker, err = s.readMarker()
+	}
+	if err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
+}
+
+// tune takes from the device what the user left open.
+func (s *store) tune(opts coalesce.Options) coalesce.Options {
+	g := s.Geometry()
+	if opts.BlockSize == 0 {
+		opts.BlockSize = defaultBlockSize
+		// One page is what devices report that have no preference, and leaves
+		// nothing to combine.
+		if g.OptimalIOSize > pageSize && g.OptimalIOSize <= maxBlockSize && g.OptimalIOSize%pageSize == 0 {
+			opts.BlockSize = g.OptimalIOSize
+		}
+	}
+	if file, ok := s.device.(*backend.File); ok {
+		g.AlignmentOffset = file.AlignmentFor(opts.BlockSize)
+	}
+	opts.AlignmentOffset = cmp.Or(opts.AlignmentOffset, g.AlignmentOffset)
+	return opts
+}

@@ -1,0 +1,184 @@
+// Package volume opens a backing store, its journal and the buffer over them as
+// one, and refuses the combinations that would lose data.
+package volume
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+
+	"golang.org/x/sys/unix"
+
+	"coalesced/backend"
+	"coalesced/coalesce"
+	"coalesced/internal/journal"
+	"coalesced/internal/size"
+)
+
+const (
+	defaultBlockSize = 256 << 10
+	maxBlockSize     = 64 << 20
+	pageSize         = 4096
+)
+
+// Spec says which volume to open, and how.
+type Spec struct {
+	Backing  string // a path or an NBD URI
+	Size     int64  // creates or grows a backing file
+	ReadOnly bool
+	NoDirect bool
+	Upstream backend.UpstreamOptions
+
+	Journal     string // a path, or empty for none
+	JournalSize int64  // 0 for DefaultJournalSize
+	StateDir    string // empty for DefaultStateDir
+
+	// Buffer takes its block size and alignment from the device, if they are 0.
+	// Its journal fields are set by Open.
+	Buffer coalesce.Options
+}
+
+// DefaultJournalSize returns the journal's size for a buffer.
+func DefaultJournalSize(buffer int64) int64 { return max(4*buffer, journal.MinSize(buffer)) }
+
+func (s Spec) bufferSize() int64 { return cmp.Or(s.Buffer.BufferSize, 64<<20) }
+
+// journalSize raises a size of four times a tiny buffer to the least that works.
+func (s Spec) journalSize() int64 {
+	buffer := s.bufferSize()
+	if s.JournalSize == 0 || s.JournalSize >= 4*buffer {
+		return max(s.JournalSize, DefaultJournalSize(buffer))
+	}
+	return s.JournalSize
+}
+
+func (s Spec) logger() *slog.Logger { return cmp.Or(s.Buffer.Logger, slog.New(slog.DiscardHandler)) }
+
+// Validate reports what is wrong with s. It opens nothing.
+func (s Spec) Validate() error {
+	switch {
+	case s.Backing == "":
+		return errors.New("no backing store is given")
+	case s.Size < 0 || s.JournalSize < 0:
+		return errors.New("a size cannot be negative")
+	case s.Size != 0 && backend.IsUpstreamURI(s.Backing):
+		return errors.New("an upstream export has its own size: leave the size out")
+	case s.Journal == "" && s.JournalSize != 0:
+		return errors.New("a journal size is given, but no journal")
+	case s.Journal != "" && s.ReadOnly:
+		return errors.New("a read-only disk takes no journal: leave one of the two out")
+	case s.Journal == s.Backing:
+		return errors.New("the journal and the backing store must be different files")
+	case backend.IsUpstreamURI(s.Journal):
+		return errors.New("the journal must be a local file or device")
+	}
+	opts := s.Buffer
+	if s.Journal != "" {
+		opts.JournalSize = s.journalSize()
+	}
+	return opts.Validate()
+}
+
+// Volume is an open disk.
+type Volume struct {
+	*coalesce.Disk
+	BlockSize  int64
+	SectorSize int64
+	Direct     bool // the backing store is a file or device with direct I/O
+
+	store   *store
+	journal *journalFile // nil without one
+}
+
+// Open opens a volume, and recovers its journal. What it refuses, it leaves as
+// it found it.
+func Open(ctx context.Context, spec Spec) (_ *Volume, err error) {
+	if err := errors.Join(spec.Validate(), checkMemory(spec.Buffer)); err != nil {
+		return nil, err
+	}
+	v := &Volume{}
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, v.closeFiles())
+		}
+	}()
+	if spec.Journal != "" {
+		if v.journal, err = openJournal(spec.Journal, false); err != nil {
+			return nil, err
+		}
+	}
+	admit := func(s *store) error { return admit(ctx, spec, s, v.journal) }
+	if v.store, err = openStore(ctx, spec, admit); err != nil {
+		return nil, err
+	}
+
+	opts := v.store.tune(spec.Buffer)
+	if v.journal != nil {
+		if opts.JournalSize, err = v.journal.allocate(ctx, spec); err != nil {
+			return nil, err
+		}
+		opts.Journal, opts.StoreID = v.journal.file, v.store.Identity()
+	}
+	if v.Disk, err = coalesce.Open(ctx, v.store.device, opts); err != nil {
+		return nil, v.journal.explain(err)
+	}
+	v.BlockSize, v.SectorSize, v.Direct = opts.BlockSize, v.store.Geometry().SectorSize, v.store.direct
+	if err := v.mark(spec); err != nil {
+		return nil, errors.Join(err, v.Disk.Close())
+	}
+	return v, nil
+}
+
+// mark notes on the store which journal it depends on, before any write does.
+func (v *Volume) mark(spec Spec) error {
+	if v.journal == nil {
+		if spec.ReadOnly {
+			return nil
+		}
+		return v.store.release()
+	}
+	header, err := journal.ReadHeader(v.journal.file)
+	if err != nil {
+		return v.journal.explain(err)
+	}
+	err = v.store.setMarker(marker{Journal: header.ID.String(), Path: v.journal.path, Store: v.store.Identity(), InUse: true})
+	if err != nil && v.store.marker == nil {
+		spec.logger().Warn("no marker can be kept, so a start without the journal after a crash will not be refused", "error", err)
+		return nil
+	}
+	return err
+}
+
+// Close drains the buffer and closes the files.
+func (v *Volume) Close() error {
+	err := v.Disk.Close()
+	if err == nil && v.journal != nil {
+		err = v.store.release()
+	}
+	return errors.Join(err, v.closeFiles())
+}
+
+func (v *Volume) closeFiles() (err error) {
+	if v.store != nil {
+		err = v.store.Close()
+	}
+	if v.journal != nil {
+		err = errors.Join(err, v.journal.close())
+	}
+	return err
+}
+
+// checkMemory refuses a buffer that the kernel would grant and then kill us for.
+func checkMemory(opts coalesce.Options) error {
+	var info unix.Sysinfo_t
+	if unix.Sysinfo(&info) != nil {
+		return nil //nolint:nilerr // without the figure, the allocation itself decides
+	}
+	if total := int64(info.Totalram) * int64(info.Unit); opts.Memory() > total {
+		return fmt.Errorf("the buffer needs %s of memory and this machine has %s: give a smaller buffer",
+			size.Format(opts.Memory()), size.Format(total))
+	}
+	return nil
+}
