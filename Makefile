@@ -1,0 +1,75 @@
+GO ?= go
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+export PATH := $(PATH):$(CURDIR)/.tools/bin:/usr/sbin:/sbin
+
+DISK ?= disk.img
+SIZE ?= 1GiB
+PACKAGES ?= ./...
+FUZZTIME ?= 30s
+
+LINT_VERSION := v2.15.0
+LINT := .tools/golangci-lint-$(LINT_VERSION)/golangci-lint
+
+# Debian packages. PACKAGE:PROGRAM takes one program and leaves its service out.
+CLIENT_DEBS := nbdkit libnbd-bin qemu-utils fio
+GUEST_DEBS := qemu-system-x86 cpio kmod
+TEST_DEBS := $(CLIENT_DEBS) $(GUEST_DEBS) gcc libc6-dev git mount util-linux fdisk \
+	e2fsprogs xfsprogs btrfs-progs prometheus:promtool
+BENCH_DEBS := $(CLIENT_DEBS) nbd-server:nbd-server
+
+# Loop devices and the guest need root. Go builds as the user, and sudo runs only
+# the test programs.
+AS_ROOT = $(if $(SUDO),$(SUDO) --preserve-env=GOPROXY$(comma)GOFLAGS$(comma)COALESCED_TEST_ALL env PATH='$(PATH)')
+comma := ,
+
+.PHONY: build bin/coalesced run test lint powercut fuzz bench clean help
+
+build: bin/coalesced ## Build bin/coalesced (the default)
+
+bin/coalesced:
+	CGO_ENABLED=0 $(GO) build -trimpath $(if $(VERSION),-ldflags '-X main.version=$(VERSION)') -o $@ ./cmd/coalesced
+
+run: bin/coalesced ## Build, and serve DISK (disk.img), created with SIZE (1GiB) if missing
+	bin/coalesced serve --backing '$(DISK)' $(if $(wildcard $(DISK)),,--size '$(SIZE)') $(ARGS)
+
+test: ## Install missing Debian packages, and run every test with nothing skipped
+	@scripts/need-packages $(TEST_DEBS)
+	$(if $(SUDO),@echo 'The tests use loop devices and mounts: they run under sudo.')
+	@$(SUDO) scripts/guest-image >/dev/null
+	COALESCED_TEST_ALL=1 CGO_ENABLED=1 $(GO) run ./internal/testenv/runtests \
+		$(GO) test -json -race -count=1 -timeout 20m $(if $(SUDO),-exec "$(AS_ROOT)") $(ARGS) $(PACKAGES)
+
+lint: export CGO_ENABLED := 0
+lint: $(LINT) ## Run gofmt, go vet and golangci-lint
+	@unformatted=$$("$$($(GO) env GOROOT)/bin/gofmt" -l .) && test -z "$$unformatted" || \
+		{ echo "Run gofmt on: $$unformatted"; exit 1; }
+	$(GO) vet ./...
+	$(LINT) run ./...
+
+$(LINT):
+	GOBIN='$(CURDIR)/$(@D)' $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+powercut: ## Simulate 100,000 power cuts
+	COALESCED_POWER_CUTS=100000 $(GO) test ./coalesce -run PowerCut -timeout 0 -v
+
+fuzz: ## Run each fuzz target for FUZZTIME (30s)
+	@set -e; for package in $$($(GO) list $(PACKAGES)); do \
+		tests=$$($(GO) test -list '^Fuzz' $$package); \
+		for target in $$(echo "$$tests" | grep '^Fuzz'); do \
+			echo "$$package $$target"; \
+			$(GO) test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) $$package; \
+		done; \
+	done
+
+bench: bin/coalesced ## Compare with nbdkit, qemu-nbd and nbd-server (ARGS=-help lists the choices)
+	@scripts/need-packages $(BENCH_DEBS)
+	$(GO) build -o bin/bench ./internal/bench
+	bin/bench $(ARGS)
+
+clean: ## Remove what was built
+	rm -rf bin dist .tools
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
+
+include packaging.mk
