@@ -1,0 +1,111 @@
+package reference
+
+import (
+	"math"
+	"slices"
+)
+
+// PrimalDual is the online routine, Procedure 1.
+//
+// Its dα is finite. A step ends exactly where a dual constraint turns tight or
+// the primal one stops being proper or violated. Within a step each wish of line
+// 11 is integrated exactly, so the only error comes from steps in which the
+// largest wish passes from one τ to another.
+type PrimalDual struct {
+	// Step is the most that a violated dual constraint's load grows in one step.
+	Step float64
+
+	Alpha  float64 // the sum of all α
+	Profit float64 // the dual objective
+}
+
+// FixConstraint implements Routine.
+func (r *PrimalDual) FixConstraint(p *Program) {
+	for p.Proper() && p.Violated() { // line 1
+		if seed(p) {
+			continue
+		}
+		dAlpha := r.stepSize(p)
+		for _, c := range p.Colours {
+			c.latest().X += growth(p, c, dAlpha) // line 13
+			for i, pair := range c.Pairs {
+				pair.load += p.Capped(i+1) * dAlpha // line 15
+			}
+		}
+		r.Alpha += dAlpha
+		r.Profit += p.Excess() * dAlpha
+	}
+}
+
+func (c *Colour) latest() *Pair { return c.Pairs[len(c.Pairs)-1] }
+
+// seed runs lines 4 to 8, and reports whether a dual constraint turned tight.
+func seed(p *Program) (found bool) {
+	const tolerance = 1e-12
+	for _, c := range p.Colours {
+		var suffix, dx float64 // X_c[τ, t] and dx_c(t)
+		for _, pair := range slices.Backward(c.Pairs) {
+			suffix += pair.X
+			if !pair.tight && pair.load >= 1-tolerance { // line 4
+				pair.tight, found = true, true
+				if suffix < p.Seed { // line 6
+					dx = p.Seed
+				}
+			}
+		}
+		c.latest().X += dx
+	}
+	return found
+}
+
+// growth returns dx_c(t) for a step of dAlpha: lines 9 to 12.
+func growth(p *Program, c *Colour, dAlpha float64) float64 {
+	var suffix, dx float64
+	for i, pair := range slices.Backward(c.Pairs) {
+		suffix += pair.X
+		if pair.tight { // line 9
+			dx = max(dx, suffix*math.Expm1(p.Capped(i+1)*dAlpha))
+		}
+	}
+	return dx
+}
+
+// stepSize returns the dα to the next event, or that of one Step if less.
+func (r *PrimalDual) stepSize(p *Program) float64 {
+	dAlpha := math.Inf(1)
+	for _, c := range p.Colours {
+		// x_c(t) can grow by room until the constraint stops being proper.
+		room := 2 / p.Gamma
+		for _, pair := range c.Pairs {
+			room -= pair.X
+		}
+		room = min(room, 1/p.Gamma-c.latest().X)
+
+		suffix := 0.0
+		for i, pair := range slices.Backward(c.Pairs) {
+			suffix += pair.X
+			load := 1 - pair.load
+			if pair.tight {
+				load = min(r.Step, math.Log1p(room/suffix))
+			}
+			dAlpha = min(dAlpha, load/p.Capped(i+1))
+		}
+	}
+	return untilSatisfied(p, dAlpha)
+}
+
+// untilSatisfied shortens a step that would more than satisfy the constraint.
+func untilSatisfied(p *Program, dAlpha float64) float64 {
+	missing := p.Excess() - p.Coverage()
+	gain := func(dAlpha float64) (sum float64) {
+		for _, c := range p.Colours {
+			sum += p.Capped(len(c.Pairs)) * growth(p, c, dAlpha)
+		}
+		return sum
+	}
+	// The gain is convex and starts at 0, so the chord never overshoots.
+	if whole := gain(dAlpha); whole > missing {
+		return dAlpha * missing / whole
+	}
+	return dAlpha
+}
