@@ -59,7 +59,7 @@ func numberError(what, text string) error {
 	case text[0] == '-':
 		fault = "is negative"
 	case grouped.MatchString(text):
-		fault = "is ambiguous; write it without thousands separators or decimals"
+		fault = "has separators, which are ambiguous; write it in plain digits"
 	case scientific.MatchString(text):
 		fault = "may have been rounded by a spreadsheet; write it with all its digits"
 	}

@@ -39,8 +39,8 @@ func (p *fioParser) setVersion(version string) error {
 func (p *fioParser) name() string { return "fio" }
 
 func (p *fioParser) resembles(text string) bool {
-	words := strings.Fields(text)
-	return len(words) >= 4 && strings.EqualFold(words[len(words)-3], "write") && isDigits(words[len(words)-1])
+	e, _ := p.parse(text)
+	return e.hasRequest || e.flushFirst
 }
 
 func (p *fioParser) parse(text string) (entry, error) {

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 	"unicode"
 
@@ -109,12 +110,17 @@ func (r *lineReader) read() (line, error) {
 		r.err = err
 		// A leading tab stays: it may end an empty first field.
 		text := strings.TrimFunc(string(raw), func(c rune) bool { return c != '\t' && isPadding(c) })
-		if content := trim(text); content != "" && content[0] != '#' {
+		if content := trim(text); content != "" && !isComment(content) {
 			return line{number: r.number, text: text}, nil
 		}
 	}
 	return line{}, r.err
 }
+
+// errorCell is a row whose first cell a spreadsheet could not show, such as #N/A or #####.
+var errorCell = regexp.MustCompile(`(?i)^#([A-Z/0]+[!?]|N/A|#+)[,;\t|]`)
+
+func isComment(text string) bool { return text[0] == '#' && !errorCell.MatchString(text) }
 
 // isPadding covers white space, the byte-order mark of a file that was
 // appended to another, the zero-width space, and DOS's end-of-file mark.

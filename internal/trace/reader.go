@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 )
 
 // Limits on a trace.
@@ -91,6 +92,9 @@ func NewReader(r io.Reader, opts Options) (*Reader, error) {
 	p, err := detect(lines, opts)
 	if err != nil {
 		return nil, err
+	}
+	if _, ok := p.(*tableParser); ok {
+		opts.Volume = strings.ToLower(opts.Volume) // as in the table; file names keep their case
 	}
 	return &Reader{lines: lines, parser: p, volumes: volumeChoice{wanted: opts.Volume}}, nil
 }

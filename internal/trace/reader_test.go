@@ -80,10 +80,11 @@ func samples(t testing.TB) []sample {
 			want: "read,61440,4096,0 read,774144,4096,0 read,880640,4096,0 write,491520,4096,0 read,417792,4096,0 read,884736,4096,0 " +
 				"write,397312,4096,0 write,368640,4096,0 flush,0,0,0 write,954368,4096,0 read,69632,4096,0 write,892928,4096,0 flush,0,0,0 " +
 				"read,679936,4096,0 write,0,4096,0 write,4096,4096,0 write,8192,4096,0 trim,0,4096,0 write,0,4096,0"},
+		{name: "first fio run without its header", format: "fio", text: "1 /a read 0 1\nfio version 3 iolog\n", want: "read,0,1,0"},
 		{name: "fio v2", format: "fio", want: "write,1,2,0 flush,0,0,0",
 			text: "fio version 2 iolog\n/my disk add\n/idle add\n/my disk open\n/my disk wait 500 0\n/my disk write 1 2\n/my disk sync 0 0\n/my disk close\n"},
-		{name: "msr", format: "msr", opts: Options{Volume: "hm_1"}, want: "write,8192,512,0 read,0,4096,0",
-			text: "128166372003061629,hm,1,Write,8192,512,1331\n128166372003061630,hm,0,Write,1,2,9\n1.28166E+17,hm,1,Read,0,4096,7\n"},
+		{name: "msr", format: "msr", opts: Options{Volume: "Hm_1"}, want: "write,8192,512,0 read,0,4096,0",
+			text: "128166372003061629,hm,1,Write,8192,512,1331\n1.28166E+17,hm,0,Write,1,2,9\n#VALUE!,HM,1,Read,0,4096,7\n"},
 		{name: "msr header", format: "msr", want: "write,8192,512,0",
 			text: "Timestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime\n1,hm,1,Write,8192,512,1331\n"},
 		{name: "spc", format: "spc", want: "write,1536,8192,0 read,2048,0,0", text: "0,3,8192,W,0.551706,Alpha/NT\n0, 4, 0, r, 0.6\n"},
@@ -111,9 +112,7 @@ func TestFormatsAsPeopleSaveThem(t *testing.T) {
 		for name, save := range saves {
 			texts[name] = save(s.text)
 		}
-		if s.opts.Volume == "" {
-			texts["upper case"], texts["lower case"] = strings.ToUpper(s.text), strings.ToLower(s.text)
-		}
+		texts["upper case"], texts["lower case"] = strings.ToUpper(s.text), strings.ToLower(s.text)
 		if s.format != "blkparse" {
 			texts["semicolons"] = "sep=;\n" + strings.ReplaceAll(s.text, ",", ";")
 		}
@@ -150,8 +149,8 @@ var badTraces = []struct{ text, volume, want string }{
 	{text: Header + "write,,2,0\n", want: "line 2: the offset is missing"},
 	{text: Header + "write,0,40", want: "line 2: \"write,0,40\" has 3 of the 4 fields"},
 	{text: Header + "write,4,096,1,0\n", want: "has 5 fields for 4 columns"},
-	{text: Header + "write,0,4.000,0\n", want: `line 2: the length "4.000" is ambiguous`},
-	{text: Header + "write,0,\"4,096\",0\n", want: `line 2: the length "4,096" is ambiguous`},
+	{text: Header + "write,0,4.000,0\n", want: `line 2: the length "4.000" has separators`},
+	{text: Header + "write,0,\"4,096\",0\n", want: `line 2: the length "4,096" has separators`},
 	{text: Header + "write,2.19816E+10,1,0\n", want: "rounded by a spreadsheet"},
 	{text: Header + "write,0,4K,0\n", want: "is not a whole number"},
 	{text: Header + "write,0,1,2\n", want: `line 2: fua is "2"`},

@@ -235,6 +235,7 @@ func (p *tableParser) parseRequest(op Op, fields []string) (entry, error) {
 	if host := p.field(fields, roleHost); host != "" {
 		volume = host + "_" + volume // as the MSR Cambridge files are named
 	}
+	volume = strings.ToLower(volume)
 	if op == Flush {
 		return requestEntry(volume, Request{Op: Flush})
 	}
