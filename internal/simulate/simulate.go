@@ -1,0 +1,236 @@
+// Package simulate counts the block operations that schedulers take on a trace.
+//
+// It drives the daemon's own scheduler code through a model of the buffer that
+// holds no data and has no clock. docs/simulate.md states the model.
+package simulate
+
+import (
+	"errors"
+	"io"
+	"iter"
+	"runtime"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"coalesced/internal/trace"
+	"coalesced/scheduler"
+)
+
+// batchLength is the number of requests handed to each consumer at a time.
+const batchLength = 8192
+
+// Source returns the next request of a trace, or io.EOF after the last.
+type Source func() (trace.Request, error)
+
+// Report is the outcome at one size. Its JSON names are a public interface.
+type Report struct {
+	BufferBytes   int64    `json:"buffer_bytes"`
+	BlockBytes    int64    `json:"block_bytes"`
+	K             int      `json:"k"`
+	Seed          uint64   `json:"seed"`
+	IgnoreFlushes bool     `json:"ignore_flushes"`
+	WritesOnly    bool     `json:"writes_only"`
+	Trace         Summary  `json:"trace"`
+	Unbuffered    Cost     `json:"unbuffered"`
+	LowerBound    int64    `json:"lower_bound"`
+	Results       []Result `json:"results"`
+}
+
+// Summary counts the requests of a trace, ignored ones included.
+type Summary struct {
+	Reads      int64 `json:"reads"`
+	Writes     int64 `json:"writes"`
+	WriteBytes int64 `json:"write_bytes"`
+	Flushes    int64 `json:"flushes"`
+	FUA        int64 `json:"fua"`
+	Trims      int64 `json:"trims"`
+	Zeroes     int64 `json:"zeroes"`
+}
+
+// Cost is the work that reaches the device.
+type Cost struct {
+	BlockOps     int64 `json:"block_ops"`
+	FillReads    int64 `json:"fill_reads"`
+	BytesWritten int64 `json:"bytes_written"`
+}
+
+// Result is the outcome for one scheduler.
+type Result struct {
+	Scheduler string `json:"scheduler"`
+	Cost
+	// Saving is the share of the unbuffered block operations that is avoided.
+	Saving float64 `json:"saving"`
+	// BlockOps, by cause.
+	SchedulerOps int64 `json:"scheduler_ops"`
+	FlushOps     int64 `json:"flush_ops"`
+	DrainOps     int64 `json:"drain_ops"`
+}
+
+// consumer follows the trace, reads left out, and writes into its own part of a Report.
+type consumer interface {
+	apply(r trace.Request) error
+	finish() error
+}
+
+// Run reads the trace once. It returns a report for each block size and,
+// within that, each buffer size, in the order given.
+func Run(next Source, opts Options) ([]*Report, error) {
+	if err := opts.Validate(); err != nil {
+		return nil, err
+	}
+	opts.IgnoreFlushes = opts.IgnoreFlushes || opts.WritesOnly
+	reports, consumers, err := prepare(opts)
+	if err != nil {
+		return nil, err
+	}
+	var summary Summary
+	batch := make([]trace.Request, 0, batchLength)
+	for ended := false; !ended; {
+		r, err := next()
+		if ended = errors.Is(err, io.EOF); !ended {
+			if err != nil {
+				return nil, err
+			}
+			summary.count(r)
+			batch = opts.appendRelevant(batch, r)
+		}
+		if ended || len(batch) == batchLength {
+			if err := feed(consumers, batch, ended); err != nil {
+				return nil, err
+			}
+			batch = batch[:0]
+		}
+	}
+	for _, report := range reports {
+		report.complete(summary)
+	}
+	return reports, nil
+}
+
+// RunSeq is Run for requests that are generated or held in memory.
+func RunSeq(requests iter.Seq[trace.Request], opts Options) ([]*Report, error) {
+	next, stop := iter.Pull(requests)
+	defer stop()
+	return Run(func() (trace.Request, error) {
+		if r, ok := next(); ok {
+			return r, nil
+		}
+		return trace.Request{}, io.EOF
+	}, opts)
+}
+
+func prepare(opts Options) (reports []*Report, consumers []consumer, err error) {
+	for _, block := range opts.Blocks {
+		for _, bufferSize := range opts.Buffers {
+			size := Size{Buffer: bufferSize, Block: block}
+			report := &Report{
+				BufferBytes: size.Buffer, BlockBytes: size.Block, K: size.Pages(), Seed: opts.Seed,
+				IgnoreFlushes: opts.IgnoreFlushes, WritesOnly: opts.WritesOnly,
+				Results: make([]Result, len(opts.Schedulers)),
+			}
+			reports = append(reports, report)
+			lower, err := scheduler.NewLowerBound(size.config(opts.Seed))
+			if err != nil {
+				return nil, nil, err
+			}
+			consumers = append(consumers, bound{size, lower, &report.LowerBound}, unbuffered{size.Block, &report.Unbuffered})
+			for i, name := range opts.Schedulers {
+				result := &report.Results[i]
+				result.Scheduler = name
+				if slices.Contains(scheduler.OfflineNames(), name) {
+					consumers = append(consumers, newOffline(size, opts.Seed, result))
+					continue
+				}
+				rule, err := scheduler.New(name, size.config(opts.Seed))
+				if err != nil {
+					return nil, nil, err
+				}
+				consumers = append(consumers, newBuffer(size, rule, result))
+			}
+		}
+	}
+	return reports, consumers, nil
+}
+
+// appendRelevant appends r to batch as the options leave it, if it can cost anything.
+func (o Options) appendRelevant(batch []trace.Request, r trace.Request) []trace.Request {
+	if r.Op == trace.Read || o.WritesOnly && r.Op != trace.Write || o.IgnoreFlushes && r.Op == trace.Flush {
+		return batch
+	}
+	r.FUA = r.FUA && !o.IgnoreFlushes
+	return append(batch, r)
+}
+
+func feed(consumers []consumer, batch []trace.Request, last bool) error {
+	var group errgroup.Group
+	group.SetLimit(runtime.GOMAXPROCS(0))
+	for _, c := range consumers {
+		group.Go(func() error {
+			for _, r := range batch {
+				if err := c.apply(r); err != nil {
+					return err
+				}
+			}
+			if last {
+				return c.finish()
+			}
+			return nil
+		})
+	}
+	return group.Wait()
+}
+
+func (s *Summary) count(r trace.Request) {
+	switch r.Op {
+	case trace.Read:
+		s.Reads++
+		return
+	case trace.Write:
+		s.Writes++
+		s.WriteBytes += r.Length
+	case trace.Flush:
+		s.Flushes++
+	case trace.Trim:
+		s.Trims++
+	case trace.Zero:
+		s.Zeroes++
+	}
+	if r.FUA {
+		s.FUA++
+	}
+}
+
+func (r *Report) complete(summary Summary) {
+	r.Trace = summary
+	r.Unbuffered.BytesWritten = r.Unbuffered.BlockOps * r.BlockBytes
+	for i := range r.Results {
+		result := &r.Results[i]
+		result.BytesWritten = result.BlockOps * r.BlockBytes
+		result.Saving = r.saving(result.BlockOps)
+	}
+}
+
+func (r *Report) saving(blockOps int64) float64 {
+	if r.Unbuffered.BlockOps == 0 {
+		return 0
+	}
+	return float64(r.Unbuffered.BlockOps-blockOps) / float64(r.Unbuffered.BlockOps)
+}
+
+// unbuffered counts an operation for each block that each write touches.
+type unbuffered struct {
+	blockSize int64
+	cost      *Cost
+}
+
+func (u unbuffered) apply(r trace.Request) error {
+	if r.Op == trace.Write {
+		blocks := touched(r, u.blockSize).len()
+		u.cost.BlockOps += blocks
+		u.cost.FillReads += blocks - covered(r, u.blockSize).len()
+	}
+	return nil
+}
+
+func (unbuffered) finish() error { return nil }
