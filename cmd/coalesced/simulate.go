@@ -1,0 +1,187 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"coalesced/internal/simulate"
+	"coalesced/internal/size"
+	"coalesced/internal/trace"
+	"coalesced/scheduler"
+)
+
+type simulateFlags struct {
+	buffers, blocks, schedulers []string
+	sectorSize, volume, plot    string
+	seed                        uint64
+	ignoreFlushes, writesOnly   bool
+	json                        bool
+}
+
+func newSimulateCommand() *cobra.Command {
+	var f simulateFlags
+	cmd := &cobra.Command{
+		Use:   "simulate TRACE",
+		Short: "Count the block operations that a trace would take",
+		Long: `Simulate runs a block trace through each scheduler and counts the block
+operations, to show whether a buffer helps and with which sizes.
+
+TRACE is a file, or - for standard input. It may be the CSV of "serve --record",
+blkparse's text, a fio iolog (v2 or v3), an MSR Cambridge trace or an SPC trace,
+plain or compressed with gzip or bzip2. The format is detected.`,
+		Example: `  coalesced simulate disk.csv --buffer 16MiB --ignore-flushes
+  coalesced simulate disk.csv --buffer 4M,16M,64M --block-size 64K,256K --plot sweep.svg
+  blkparse -i sda | coalesced simulate - --scheduler primal-dual,lru --json`,
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) != 1 {
+				return fmt.Errorf("simulate takes one trace file, or - for standard input; got %d", len(args))
+			}
+			return nil
+		},
+		RunE: func(cmd *cobra.Command, args []string) error { return f.run(cmd, args[0]) },
+	}
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.StringSliceVar(&f.buffers, "buffer", []string{"64MiB"}, "buffer `sizes`; a list gives a sweep")
+	flags.StringSliceVar(&f.blocks, "block-size", []string{"256KiB"}, "block `sizes`; a list gives a sweep")
+	flags.StringSliceVar(&f.schedulers, "scheduler", scheduler.Names(),
+		"`names` of the rules to compare; the offline ones are "+strings.Join(scheduler.OfflineNames(), ", "))
+	flags.BoolVar(&f.ignoreFlushes, "ignore-flushes", false, "ignore flushes and FUA, to show what a journal gains")
+	flags.BoolVar(&f.writesOnly, "writes-only", false, "ignore flushes, FUA, trims and zeroes")
+	flags.Uint64Var(&f.seed, "seed", 1, "seed of the schedulers' random choices")
+	flags.StringVar(&f.volume, "volume", "", "`name` of the volume to take from a trace of several")
+	flags.StringVar(&f.sectorSize, "sector-size", size.Format(trace.DefaultSectorSize), "`size` of the unit of an SPC trace's addresses")
+	flags.BoolVar(&f.json, "json", false, "print a JSON object for each pair of sizes, one per line")
+	flags.StringVar(&f.plot, "plot", "", "draw the block operations in an SVG `file`")
+	// These fail only for a flag that does not exist.
+	_ = cmd.RegisterFlagCompletionFunc("scheduler", cobra.FixedCompletions(simulate.Schedulers(), cobra.ShellCompDirectiveNoFileComp))
+	_ = cmd.MarkFlagFilename("plot", "svg")
+	return cmd
+}
+
+func (f *simulateFlags) run(cmd *cobra.Command, path string) error {
+	opts, err := f.simulateOptions()
+	if err != nil {
+		return usageError(err)
+	}
+	traceOpts, err := f.traceOptions()
+	if err != nil {
+		return usageError(err)
+	}
+	if err := f.checkPlot(); err != nil {
+		return err
+	}
+
+	name, input := "standard input", cmd.InOrStdin()
+	if path != "-" {
+		file, err := os.Open(path)
+		if err != nil {
+			return err
+		}
+		defer func() { _ = file.Close() }()
+		name, input = path, file
+	}
+	input, stopProgress := showTraceProgress(input, cmd.ErrOrStderr())
+	reports, err := simulateTrace(input, traceOpts, opts)
+	stopProgress()
+	if err != nil {
+		return fmt.Errorf("%s: %w", name, err)
+	}
+	if err := f.print(cmd.OutOrStdout(), reports); err != nil || f.plot == "" {
+		return err
+	}
+	svg, err := simulate.Plot(filepath.Base(name), reports)
+	if err != nil {
+		return err
+	}
+	return os.WriteFile(f.plot, svg, 0o666)
+}
+
+func simulateTrace(input io.Reader, traceOpts trace.Options, opts simulate.Options) ([]*simulate.Report, error) {
+	reader, err := trace.NewReader(input, traceOpts)
+	if err != nil {
+		return nil, err
+	}
+	if reader.Format() != "spc" && traceOpts.SectorSize != trace.DefaultSectorSize {
+		return nil, usageError(fmt.Errorf("--sector-size is for SPC traces; the %s format fixes its own unit", reader.Format()))
+	}
+	return simulate.Run(reader.Next, opts)
+}
+
+func (f *simulateFlags) simulateOptions() (opts simulate.Options, err error) {
+	opts = simulate.Options{Seed: f.seed, IgnoreFlushes: f.ignoreFlushes, WritesOnly: f.writesOnly}
+	for _, name := range f.schedulers {
+		if name = strings.ToLower(strings.TrimSpace(name)); !slices.Contains(opts.Schedulers, name) {
+			opts.Schedulers = append(opts.Schedulers, name)
+		}
+	}
+	if opts.Buffers, err = parseSizeList("--buffer", f.buffers); err != nil {
+		return opts, err
+	}
+	if opts.Blocks, err = parseSizeList("--block-size", f.blocks); err != nil {
+		return opts, err
+	}
+	return opts, opts.Validate()
+}
+
+func parseSizeList(flag string, texts []string) ([]int64, error) {
+	var sizes []int64
+	for _, text := range texts {
+		n, err := size.Parse(text)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", flag, err)
+		}
+		if !slices.Contains(sizes, n) {
+			sizes = append(sizes, n)
+		}
+	}
+	return sizes, nil
+}
+
+func (f *simulateFlags) traceOptions() (trace.Options, error) {
+	sector, err := size.Parse(f.sectorSize)
+	if err == nil && sector == 0 {
+		err = errors.New("a sector cannot be empty")
+	}
+	if err != nil {
+		return trace.Options{}, fmt.Errorf("--sector-size: %w", err)
+	}
+	return trace.Options{Volume: f.volume, SectorSize: sector}, nil
+}
+
+// checkPlot finds a wrong name before a long run. The ending also keeps a
+// misplaced argument from overwriting a trace.
+func (f *simulateFlags) checkPlot() error {
+	if f.plot == "" {
+		return nil
+	}
+	if !strings.EqualFold(filepath.Ext(f.plot), ".svg") {
+		return usageError(fmt.Errorf("--plot writes SVG: %q must end in .svg", f.plot))
+	}
+	if _, err := os.Stat(filepath.Dir(f.plot)); err != nil {
+		return fmt.Errorf("--plot: %w", err)
+	}
+	return nil
+}
+
+func (f *simulateFlags) print(out io.Writer, reports []*simulate.Report) error {
+	if !f.json {
+		_, err := io.WriteString(out, simulate.Text(reports))
+		return err
+	}
+	encoder := json.NewEncoder(out)
+	for _, report := range reports {
+		if err := encoder.Encode(report); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,172 @@
+package main
+
+import (
+	"bytes"
+	"encoding/json"
+	"encoding/xml"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+// twoBlocks alternates between two blocks of 16 KiB, with a flush half way.
+const twoBlocks = `op,offset,length,fua
+write,0,4096,0
+write,16384,4096,0
+write,4096,4096,0
+flush,0,0,0
+write,20480,4096,0
+write,8192,8192,0
+`
+
+func simulateInput(input string, args ...string) (status int, stdout, stderr string) {
+	var out, errOut bytes.Buffer
+	root := newRootCommand()
+	root.SetIn(strings.NewReader(input))
+	root.SetOut(&out)
+	root.SetErr(&errOut)
+	status = execute(root, append([]string{"simulate"}, args...))
+	return status, out.String(), errOut.String()
+}
+
+func TestSimulatePrintsATable(t *testing.T) {
+	status, out, errOut := simulateInput(twoBlocks, "-", "--block-size=16k", "--scheduler=primal-dual, LRU", "--ignore-flushes")
+	want := `writes 5 (24 KiB), flushes 1, FUA 0, trims 0, zeroes 0, reads 0
+flushes and FUA ignored
+
+buffer 64MiB (k = 16384), block 16KiB
+scheduler    block ops  fill reads  bytes written  saving
+no buffer            5           5         80 KiB       -
+primal-dual          2           1         32 KiB   60.0%
+lru                  2           1         32 KiB   60.0%
+lower bound          2           -              -   60.0%
+`
+	if status != exitSuccess || out != want || errOut != "" {
+		t.Errorf("status %d, stderr %q, stdout:\n%swant:\n%s", status, errOut, out, want)
+	}
+}
+
+func TestSimulateJSONKeepsItsNames(t *testing.T) {
+	_, out, errOut := simulateInput(twoBlocks, "-", "--block-size=16k", "--buffer=12k", "--scheduler=fifo", "--json")
+	want := `{"buffer_bytes":12288,"block_bytes":16384,"k":3,"seed":1,"ignore_flushes":false,"writes_only":false,` +
+		`"trace":{"reads":0,"writes":5,"write_bytes":24576,"flushes":1,"fua":0,"trims":0,"zeroes":0},` +
+		`"unbuffered":{"block_ops":5,"fill_reads":5,"bytes_written":81920},"lower_bound":4,` +
+		`"results":[{"scheduler":"fifo","block_ops":4,"fill_reads":4,"bytes_written":65536,"saving":0.2,` +
+		`"scheduler_ops":0,"flush_ops":2,"drain_ops":2}]}` + "\n"
+	if out != want {
+		t.Errorf("stderr %q\ngot  %swant %s", errOut, out, want)
+	}
+}
+
+func TestSimulateSweepsAndPlots(t *testing.T) {
+	dir := t.TempDir()
+	path, plot := filepath.Join(dir, "<script>&\x01.csv"), filepath.Join(dir, "sweep.svg")
+	if err := os.WriteFile(path, []byte(twoBlocks), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	status, out, errOut := simulateInput("", path, "--buffer=4k,8k,4096", "--block-size=8k", "--block-size=16k", "--json", "--plot", plot)
+	if status != exitSuccess {
+		t.Fatal(errOut)
+	}
+	var sizes []string
+	for line := range strings.Lines(out) {
+		var report struct {
+			K     int
+			Block int `json:"block_bytes"`
+		}
+		if err := json.Unmarshal([]byte(line), &report); err != nil {
+			t.Fatal(err)
+		}
+		sizes = append(sizes, fmt.Sprint(report))
+	}
+	if want := []string{"{1 8192}", "{2 8192}", "{1 16384}", "{2 16384}"}; !slices.Equal(sizes, want) {
+		t.Errorf("got sizes %v, want %v", sizes, want)
+	}
+
+	svg, err := os.ReadFile(plot)
+	if err != nil {
+		t.Fatal(err)
+	}
+	var picture struct {
+		Texts []string `xml:"g>text"`
+	}
+	if err := xml.Unmarshal(svg, &picture); err != nil {
+		t.Fatal(err)
+	}
+	for _, label := range []string{"<script>&\ufffd.csv", "block 8KiB", "block 16KiB", "4KiB", "primal-dual", "lower bound"} {
+		if !slices.Contains(picture.Texts, label) {
+			t.Errorf("the plot lacks the text %q: it has %q", label, picture.Texts)
+		}
+	}
+}
+
+func TestSimulateExplainsBadInput(t *testing.T) {
+	missing := filepath.Join(t.TempDir(), "missing")
+	for _, c := range []struct {
+		input, args string
+		status      int
+		want        string
+	}{
+		{"", "", exitUsage, "one trace file"},
+		{"", "- --buffer=lots", exitUsage, `--buffer: "lots" is not a size`},
+		{"", "- --buffer=", exitUsage, "at least one"},
+		{"", "- --buffer=4095", exitUsage, "less than one page"},
+		{"", "- --buffer=1P", exitUsage, "beyond the limit of 512GiB"},
+		{"", "- --block-size=6k", exitUsage, "not a multiple of 4KiB"},
+		{"", "- --block-size=128M", exitUsage, "64MiB"},
+		{"", "- --scheduler=best", exitUsage, `unknown scheduler "best"`},
+		{"", "- --sector-size=0", exitUsage, "--sector-size"},
+		{"", "- --plot=trace.csv", exitUsage, "must end in .svg"},
+		{twoBlocks, "- --sector-size=4k", exitUsage, "is for SPC traces"},
+		{"", "- --plot=" + missing + "/a.svg", exitFailure, "no such file"},
+		{"", missing, exitFailure, "no such file"},
+		{"", "-", exitFailure, "standard input: the trace is empty"},
+		{twoBlocks + "write,x,1,0\n", "-", exitFailure, `standard input: line 8: the offset "x"`},
+		{"0,1,512,w,0\n1,1,512,w,0\n", "-", exitFailure, "choose one with --volume"},
+		{"write,0,1073741824,0\n", "- --scheduler=exact", exitFailure, "exact takes at most"},
+	} {
+		status, out, errOut := simulateInput(c.input, strings.Fields(c.args)...)
+		if status != c.status || out != "" || !strings.Contains(errOut, c.want) {
+			t.Errorf("%s: status %d, stdout %q, stderr %q; want status %d and %q", c.args, status, out, errOut, c.status, c.want)
+		}
+	}
+}
+
+func TestSimulateShowsProgressOnATerminal(t *testing.T) {
+	screen, err := os.OpenFile("/dev/ptmx", os.O_RDWR|unix.O_NOCTTY, 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = screen.Close() }()
+	if err := unix.IoctlSetPointerInt(int(screen.Fd()), unix.TIOCSPTLCK, 0); err != nil {
+		t.Fatal(err)
+	}
+	number, err := unix.IoctlGetInt(int(screen.Fd()), unix.TIOCGPTN)
+	if err != nil {
+		t.Fatal(err)
+	}
+	terminal, err := os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_WRONLY|unix.O_NOCTTY, 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = terminal.Close() }()
+
+	input, stop := showTraceProgress(strings.NewReader(twoBlocks), terminal)
+	defer stop()
+	if got, err := io.ReadAll(input); err != nil || string(got) != twoBlocks {
+		t.Fatalf("read %q, %v", got, err)
+	}
+	var shown []byte
+	for chunk := make([]byte, 256); !bytes.Contains(shown, fmt.Append(nil, len(twoBlocks), " B")); {
+		n, err := screen.Read(chunk)
+		if shown = append(shown, chunk[:n]...); err != nil || len(shown) > 1000 {
+			t.Fatalf("the terminal shows %q, %v", shown, err)
+		}
+	}
+}
