@@ -1,0 +1,224 @@
+package backend
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"sync"
+	"syscall"
+	"time"
+
+	"coalesced/internal/nbdwire"
+)
+
+const (
+	linkFirstPause   = 50 * time.Millisecond
+	linkLongestPause = time.Second
+)
+
+// link keeps a session to the server: it replaces one that ends, and sends
+// requests again on the next.
+type link struct {
+	opts   UpstreamOptions
+	target upstreamTarget
+	terms  upstreamTerms // of the first session; every later one honours them
+	onLoss func()        // called before a lost session's successor is used
+
+	stop    context.CancelFunc
+	stopped chan struct{}
+
+	mu        sync.Mutex
+	current   *session      // nil during an outage
+	restored  chan struct{} // closed when the outage ends
+	downSince time.Time
+	downCause error
+}
+
+// open makes the first connection, and does not try twice.
+func (l *link) open(ctx context.Context) error {
+	first, err := l.dial(ctx, func(upstreamTerms) error { return nil })
+	if err != nil {
+		return err
+	}
+	l.terms, l.current, l.stopped = first.terms, first, make(chan struct{})
+	ctx, l.stop = context.WithCancel(context.Background())
+	go l.maintain(ctx, first)
+	return nil
+}
+
+func (l *link) close() {
+	l.stop()
+	<-l.stopped
+}
+
+func (l *link) dial(ctx context.Context, check func(upstreamTerms) error) (*session, error) {
+	s, err := dialSession(ctx, l.target, l.target.tlsConfig(l.opts.TLS), l.opts.Timeout)
+	if err != nil {
+		return nil, err
+	}
+	switch {
+	case l.opts.ReadOnly:
+	case s.terms.offers(nbdwire.ReadOnly):
+		err = errors.New("the export is read-only: make it writable, or serve it read-only")
+	case !s.terms.offers(nbdwire.SendFlush) && !l.opts.AllowNoFlush:
+		err = errors.New("the server cannot flush, so no write could be made durable: if it has no cache, allow that with upstream-allow-no-flush")
+	}
+	if err == nil {
+		err = check(s.terms)
+	}
+	if err != nil {
+		s.close()
+		return nil, err
+	}
+	return s, nil
+}
+
+// sameExport refuses a server that cannot stand in for the first.
+func (l *link) sameExport(now upstreamTerms) error {
+	switch was := l.terms; {
+	case now.size != was.size:
+		return fmt.Errorf("the export now has %d bytes instead of %d, and so is not the same disk", now.size, was.size)
+	case now.minBlock > was.minBlock || now.maxPayload < was.maxPayload:
+		return fmt.Errorf("the server now takes requests of %d to %d bytes instead of %d to %d: restore its limits",
+			now.minBlock, now.maxPayload, was.minBlock, was.maxPayload)
+	}
+	return nil
+}
+
+func (l *link) longestPause() time.Duration { return min(linkLongestPause, l.opts.Timeout/4) }
+
+// maintain runs one session after another until ctx ends.
+func (l *link) maintain(ctx context.Context, s *session) {
+	defer close(l.stopped)
+	pause := linkFirstPause
+	for {
+		began := time.Now()
+		l.runSession(ctx, s)
+		if time.Since(began) > linkLongestPause {
+			pause = linkFirstPause
+		}
+		var logged string
+		for s = nil; s == nil; {
+			pause = min(pause, l.longestPause())
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(pause):
+			}
+			pause *= 2
+			var err error
+			if s, err = l.dial(ctx, l.sameExport); err != nil && ctx.Err() == nil {
+				l.mu.Lock()
+				l.downCause = err
+				l.mu.Unlock()
+				if err.Error() != logged {
+					logged = err.Error()
+					l.opts.Logger.Warn("cannot reconnect to the upstream server yet", "error", err)
+				}
+			}
+		}
+		l.mu.Lock()
+		l.current = s
+		close(l.restored)
+		outage := time.Since(l.downSince)
+		l.mu.Unlock()
+		l.opts.Logger.Info("reconnected to the upstream server", "outage", outage.Round(time.Millisecond))
+	}
+}
+
+func (l *link) runSession(ctx context.Context, s *session) {
+	closed := make(chan struct{})
+	keep := context.AfterFunc(ctx, func() {
+		defer close(closed)
+		s.close()
+	})
+	s.run(func(cause error, unanswered int) {
+		l.onLoss()
+		if unanswered > 0 {
+			cause = fmt.Errorf("%w, and has to answer %d changes or hang up before they can safely be sent again", cause, unanswered)
+		}
+		l.mu.Lock()
+		l.current, l.restored, l.downSince, l.downCause = nil, make(chan struct{}), time.Now(), cause
+		l.mu.Unlock()
+		if ctx.Err() == nil {
+			l.opts.Logger.Warn("lost the upstream server", "error", cause)
+		}
+	})
+	if !keep() {
+		<-closed
+	}
+}
+
+// do sends a request, again if need be, until it is answered or the server has
+// been away for the timeout. It returns errors.ErrUnsupported if the server
+// does not offer the request.
+func (l *link) do(req nbdwire.Request, data []byte) ([]Extent, error) {
+	var deadline time.Time
+	for {
+		s, err := l.await(&deadline)
+		if err != nil {
+			return nil, err
+		}
+		if !s.terms.accepts(req) {
+			return nil, errors.ErrUnsupported
+		}
+		extents, err := s.do(req, data)
+		if !errors.Is(err, errSessionOver) {
+			return extents, err
+		}
+		// A server that always reconnects and never answers is bounded here.
+		if deadline.IsZero() {
+			deadline = time.Now().Add(l.opts.Timeout)
+		} else if time.Now().After(deadline) {
+			return nil, l.unavailable()
+		}
+	}
+}
+
+func (t upstreamTerms) accepts(req nbdwire.Request) bool {
+	switch req.Command {
+	case nbdwire.CmdFlush:
+		return t.offers(nbdwire.SendFlush)
+	case nbdwire.CmdTrim:
+		return t.offers(nbdwire.SendTrim)
+	case nbdwire.CmdCache:
+		return t.offers(nbdwire.SendCache)
+	case nbdwire.CmdZero:
+		return t.offers(nbdwire.SendZeroes) && (req.Flags&nbdwire.FlagFastZero == 0 || t.offers(nbdwire.SendFastZero))
+	case nbdwire.CmdBlockStatus:
+		return t.allocation
+	}
+	return true
+}
+
+// await returns the session, and sets deadline if it is the first to wait.
+func (l *link) await(deadline *time.Time) (*session, error) {
+	for {
+		l.mu.Lock()
+		s, restored, downSince := l.current, l.restored, l.downSince
+		l.mu.Unlock()
+		if s != nil {
+			return s, nil
+		}
+		if deadline.IsZero() {
+			// Late in an outage, a request waits only for one more attempt.
+			*deadline = time.Now().Add(max(l.opts.Timeout-time.Since(downSince), 2*l.longestPause()))
+		}
+		select {
+		case <-restored:
+		case <-l.stopped:
+			return nil, fs.ErrClosed
+		case <-time.After(time.Until(*deadline)):
+			return nil, l.unavailable()
+		}
+	}
+}
+
+// unavailable quotes the cause and does not wrap it: a socket's errno says
+// nothing about the disk.
+func (l *link) unavailable() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return fmt.Errorf("%w: the server is unavailable: %s", syscall.EIO, l.downCause.Error())
+}

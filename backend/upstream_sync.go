@@ -1,0 +1,97 @@
+package backend
+
+import (
+	"errors"
+	"sync"
+
+	"coalesced/internal/nbdwire"
+)
+
+// upstreamLedger knows whether a flush can vouch for the changes before it. A
+// server may forget what it has not flushed when the connection ends or a flush
+// fails, and a flush that succeeds after that says nothing about it.
+type upstreamLedger struct {
+	syncing sync.Mutex // held for a whole Sync
+
+	mu       sync.Mutex
+	changes  uint64 // that have returned
+	flushed  uint64 // how many of them are durable, or reported as lost
+	settled  bool   // a flush has covered what earlier clients left, too
+	mishaps  uint64 // times that the server may have forgotten something
+	lost     bool   // the next Sync has to say so
+	failures uint64 // of Sync
+	failure  error  // the last one
+}
+
+// connectionLost is called before any request can use the next connection.
+func (l *upstreamLedger) connectionLost() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.mishaps++
+	l.lost = l.lost || l.changes != l.flushed
+}
+
+// record runs a change. One that overlaps a mishap counts as lost, since a part
+// of it may have been answered before.
+func (l *upstreamLedger) record(change func() error) error {
+	l.mu.Lock()
+	mishaps := l.mishaps
+	l.mu.Unlock()
+	if err := change(); err != nil {
+		return err
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.changes++
+	l.lost = l.lost || mishaps != l.mishaps
+	return nil
+}
+
+func (l *upstreamLedger) sync(flush func() error) error {
+	l.mu.Lock()
+	failures := l.failures
+	l.mu.Unlock()
+	l.syncing.Lock()
+	defer l.syncing.Unlock()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.failures != failures {
+		return l.failure // this caller has had no chance to write again either
+	}
+
+	var err error
+	covered := l.changes
+	if !l.lost && (covered != l.flushed || !l.settled) {
+		l.mu.Unlock()
+		err = flush()
+		l.mu.Lock()
+	}
+	switch {
+	case err != nil:
+		l.mishaps++
+	case l.lost:
+		err = ErrWritesLost
+	default:
+		l.flushed, l.settled = covered, true
+		return nil
+	}
+	l.flushed, l.settled, l.lost = l.changes, false, false
+	l.failures++
+	l.failure = err
+	return err
+}
+
+// Sync flushes the export. It returns ErrWritesLost, once, if a connection ended
+// while a change was unflushed or under way.
+func (u *Upstream) Sync() error {
+	if u.link.opts.ReadOnly {
+		return nil
+	}
+	return u.wrap("flush", u.ledger.sync(func() error {
+		_, err := u.link.do(nbdwire.Request{Command: nbdwire.CmdFlush}, nil)
+		if err == errors.ErrUnsupported { //nolint:errorlint // a server's ENOTSUP is a failed flush
+			return nil // AllowNoFlush admitted this server
+		}
+		return err
+	}))
+}
