@@ -1,0 +1,197 @@
+// Package config holds the settings of `coalesced serve`. One table gives each
+// setting its flag, its key in the TOML file, its default and its check.
+package config
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"coalesced/backend"
+	"coalesced/coalesce"
+	"coalesced/internal/volume"
+	"coalesced/nbdserver"
+)
+
+// Config is the daemon's settings. The table in settings.go describes each.
+type Config struct {
+	Backing  string
+	Size     int64
+	Name     string
+	ReadOnly bool
+	DirectIO bool
+
+	Listen               string
+	Control              string
+	Metrics              string
+	MaxConnections       int
+	AllowUnauthenticated bool
+
+	Buffer          int64
+	BlockSize       int64
+	AlignmentOffset int64
+	WriteMode       string
+	Scheduler       string
+	Seed            uint64
+	MaxAge          time.Duration
+	Parallelism     int
+
+	Journal     string
+	JournalSize int64
+	StateDir    string
+
+	TLSCert     string
+	TLSKey      string
+	TLSClientCA string
+
+	UpstreamAllowNoFlush bool
+	UpstreamTimeout      time.Duration
+	UpstreamCA           string
+	UpstreamCert         string
+	UpstreamKey          string
+
+	LockMemory bool
+	Record     string
+	LogFormat  string
+	LogLevel   string
+
+	file  string         // the configuration file, if any
+	flags *pflag.FlagSet // bound to the fields above
+	lines map[string]int // by flag name: the line of the file that set it
+}
+
+// New returns the default settings, and adds a flag for each to flags.
+func New(flags *pflag.FlagSet) *Config {
+	c := &Config{flags: flags, lines: map[string]int{}}
+	c.define()
+	return c
+}
+
+// Load reads the file, if one is named, under the flags already parsed. It
+// then checks the settings and fills in those whose defaults depend on others.
+// It neither opens the disk nor creates anything.
+func (c *Config) Load(file string) error {
+	if c.file = file; file != "" {
+		if err := c.readFile(); err != nil {
+			return err
+		}
+	}
+	if err := c.validate(); err != nil {
+		return err
+	}
+	c.fillIn()
+	return errors.Join(c.checkSockets(), c.checkDistinctPaths())
+}
+
+func (c *Config) fillIn() {
+	if !c.isSet("seed") {
+		c.Seed = rand.Uint64() >> 11 // exact in TOML and JSON
+	}
+	if path, _ := filepath.Abs(c.file); !c.isSet("name") && filepath.Dir(path) == instanceDir {
+		c.Name = strings.TrimSuffix(filepath.Base(path), ".toml")
+	}
+	c.StateDir = cmp.Or(c.StateDir, volume.DefaultStateDir())
+	prefix := filepath.Join(RuntimeDir(), c.socketStem())
+	c.Listen = cmp.Or(c.Listen, unixScheme+prefix+".sock")
+	c.Control = cmp.Or(c.Control, prefix+ControlSuffix)
+}
+
+func (c *Config) isSet(name string) bool { return c.flags.Changed(name) || c.lines[name] != 0 }
+
+// RecordIsStanding reports whether Record comes from the file, and so applies
+// to every start rather than to this one.
+func (c *Config) RecordIsStanding() bool { return !c.flags.Changed("record") }
+
+// blame names the setting, as the user gave it, in front of err.
+func (c *Config) blame(name string, err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case c.lines[name] != 0 && !c.flags.Changed(name):
+		return fmt.Errorf("%s: line %d: %s: %w", c.file, c.lines[name], keyOf(name), err)
+	}
+	return fmt.Errorf("%s: %w", c.spell(name), err)
+}
+
+// spell names a setting in the way that the user is most likely to give it.
+func (c *Config) spell(name string) string {
+	if c.file != "" && !c.flags.Changed(name) {
+		return keyOf(name)
+	}
+	return "--" + name
+}
+
+func keyOf(flagName string) string { return strings.ReplaceAll(flagName, "-", "_") }
+
+// Volume describes the disk to open.
+func (c *Config) Volume(logger *slog.Logger) (volume.Spec, error) {
+	upstreamTLS, err := c.upstreamTLS()
+	return volume.Spec{
+		Backing:  c.Backing,
+		Size:     c.Size,
+		ReadOnly: c.ReadOnly,
+		NoDirect: !c.DirectIO,
+		Upstream: backend.UpstreamOptions{
+			ReadOnly:     c.ReadOnly,
+			AllowNoFlush: c.UpstreamAllowNoFlush,
+			TLS:          upstreamTLS,
+			Timeout:      c.UpstreamTimeout,
+			Logger:       logger,
+		},
+		Journal:     c.Journal,
+		JournalSize: c.JournalSize,
+		StateDir:    c.StateDir,
+		Buffer:      c.bufferOptions(logger),
+	}, err
+}
+
+func (c *Config) bufferOptions(logger *slog.Logger) coalesce.Options {
+	return coalesce.Options{
+		BufferSize:      c.Buffer,
+		BlockSize:       c.BlockSize,
+		AlignmentOffset: c.AlignmentOffset,
+		ChangedOnly:     c.WriteMode == writeChanged,
+		Scheduler:       c.Scheduler,
+		Seed:            c.Seed,
+		MaxAge:          c.MaxAge,
+		Parallelism:     c.Parallelism,
+		Logger:          logger,
+	}
+}
+
+// Memory returns an upper estimate of the daemon's resident memory.
+func (c *Config) Memory() int64 {
+	const program = 16 << 20
+	return c.bufferOptions(nil).Memory() + nbdserver.Options{MaxConnections: c.MaxConnections}.Memory() + program
+}
+
+// Server describes the NBD export.
+func (c *Config) Server(logger *slog.Logger) (nbdserver.Options, error) {
+	serverTLS, err := c.serverTLS()
+	return nbdserver.Options{
+		Name:           c.Name,
+		ReadOnly:       c.ReadOnly,
+		TLS:            serverTLS,
+		MaxConnections: c.MaxConnections,
+		Logger:         logger,
+	}, err
+}
+
+// Logger returns a logger to standard error, in the configured form.
+func (c *Config) Logger() *slog.Logger {
+	var level slog.Level
+	_ = level.UnmarshalText([]byte(c.LogLevel)) // the flag admits only slog's names
+	options := &slog.HandlerOptions{Level: level}
+	if c.LogFormat == "json" {
+		return slog.New(slog.NewJSONHandler(os.Stderr, options))
+	}
+	return slog.New(slog.NewTextHandler(os.Stderr, options))
+}

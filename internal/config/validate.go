@@ -1,0 +1,114 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strings"
+
+	"coalesced/backend"
+	"coalesced/coalesce"
+	"coalesced/internal/size"
+	"coalesced/internal/volume"
+	"coalesced/nbdserver"
+)
+
+// validate checks what the user gave, and blames the setting at fault.
+func (c *Config) validate() error {
+	if c.Backing == "" {
+		return fmt.Errorf("no backing store: set %s to a file, a block device or an NBD URI", c.spell("backing"))
+	}
+	problems := []error{
+		c.blame("buffer", coalesce.Options{BufferSize: c.Buffer}.Validate()),
+		c.blame("block-size", coalesce.Options{BlockSize: c.BlockSize}.Validate()),
+		c.blame("alignment-offset", coalesce.Options{AlignmentOffset: c.AlignmentOffset}.Validate()),
+		c.blame("max-age", coalesce.Options{MaxAge: c.MaxAge}.Validate()),
+		c.blame("parallelism", coalesce.Options{Parallelism: c.Parallelism}.Validate()),
+		c.blame("name", nbdserver.Options{Name: c.Name}.Validate()),
+		c.blame("max-connections", nbdserver.Options{MaxConnections: c.MaxConnections}.Validate()),
+		c.needs("journal-size", "journal"),
+		c.needs("tls-cert", "tls-key"),
+		c.needs("tls-key", "tls-cert"),
+		c.needs("tls-client-ca", "tls-cert"),
+		c.needs("upstream-cert", "upstream-key"),
+		c.needs("upstream-key", "upstream-cert"),
+	}
+	if err := errors.Join(problems...); err != nil {
+		return err
+	}
+	if _, err := c.serverTLS(); err != nil {
+		return err
+	}
+	return c.validateVolume()
+}
+
+func (c *Config) needs(name, other string) error {
+	if c.flags.Lookup(name).Value.String() != "" && c.flags.Lookup(other).Value.String() == "" {
+		return c.blame(name, fmt.Errorf("it needs %s too", c.spell(other)))
+	}
+	return nil
+}
+
+// validateVolume adds one setting after another, to learn which one the volume
+// objects to.
+func (c *Config) validateVolume() error {
+	whole, err := c.Volume(nil)
+	if err != nil {
+		return err
+	}
+	spec := volume.Spec{Backing: whole.Backing, Buffer: whole.Buffer}
+	for _, step := range []struct {
+		name string
+		add  func()
+	}{
+		{"backing", func() {}},
+		{"size", func() { spec.Size = whole.Size }},
+		{"journal", func() { spec.Journal = whole.Journal }},
+		{"journal-size", func() { spec.JournalSize = whole.JournalSize }},
+		{"read-only", func() { spec.ReadOnly = whole.ReadOnly }},
+		{"backing", func() { spec = whole }},
+	} {
+		step.add()
+		if err := spec.Validate(); err != nil {
+			return c.blame(step.name, err)
+		}
+	}
+	return nil
+}
+
+// checkDistinctPaths refuses one path for two things.
+func (c *Config) checkDistinctPaths() error {
+	uses := map[string]string{}
+	for _, use := range [][2]string{
+		{"backing", c.Backing},
+		{"journal", c.Journal},
+		{"record", c.Record},
+		{"listen", strings.TrimPrefix(c.Listen, unixScheme)},
+		{"control", c.Control},
+	} {
+		if use[1] == "" || backend.IsUpstreamURI(use[1]) {
+			continue
+		}
+		path, _ := filepath.Abs(use[1])
+		if other, taken := uses[path]; taken {
+			return c.blame(use[0], fmt.Errorf("%q is the path of %s too", use[1], c.spell(other)))
+		}
+		uses[path] = use[0]
+	}
+	return nil
+}
+
+// whenUnset says what applies to a setting that has no value.
+func (c *Config) whenUnset(name string) string {
+	switch {
+	case name == "size":
+		return "that of the backing store"
+	case name == "block-size":
+		return "the device's optimal I/O size, or 256KiB"
+	case name == "alignment-offset":
+		return "as the device reports"
+	case name == "journal-size" && c.Journal != "":
+		return size.Format(volume.DefaultJournalSize(c.Buffer))
+	}
+	return "not set"
+}
