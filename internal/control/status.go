@@ -1,0 +1,184 @@
+// Package control is the daemon's control socket and its client: HTTP over an
+// owner-only Unix socket, with GET /status and POST /drain.
+package control
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"coalesced/coalesce"
+	"coalesced/internal/size"
+)
+
+// State is a stage in the daemon's life.
+type State string
+
+// The states, in order.
+const (
+	Starting   State = "starting"
+	Recovering State = "recovering"
+	Serving    State = "serving"
+	Stopping   State = "stopping"
+)
+
+// Status is a snapshot of a daemon. Its JSON names never change.
+type Status struct {
+	State         State  `json:"state"`
+	Version       string `json:"version"`
+	PID           int    `json:"pid"`
+	UptimeSeconds int64  `json:"uptime_seconds"`
+
+	Name           string `json:"name"`
+	Backing        string `json:"backing"`
+	Journal        string `json:"journal"`
+	Listen         string `json:"listen"`
+	ReadOnly       bool   `json:"read_only"`
+	Scheduler      string `json:"scheduler"`
+	SizeBytes      int64  `json:"size_bytes"`
+	BlockSizeBytes int64  `json:"block_size_bytes"`
+	BufferBytes    int64  `json:"buffer_bytes"`
+	Connections    int    `json:"connections"`
+
+	RecoveredFraction float64 `json:"recovered_fraction"`
+
+	Writes            int64    `json:"writes"`
+	WriteBytes        int64    `json:"write_bytes"`
+	UnbufferedOps     int64    `json:"unbuffered_ops"`
+	BlockOps          int64    `json:"block_ops"`
+	BlockOpsByReason  ByReason `json:"block_ops_by_reason"`
+	Saving            float64  `json:"saving"`
+	FillReads         int64    `json:"fill_reads"`
+	BackingWriteBytes int64    `json:"backing_write_bytes"`
+
+	DirtyBytes       int64  `json:"dirty_bytes"`
+	NotDurableBytes  int64  `json:"not_durable_bytes"`
+	JournalBytes     int64  `json:"journal_bytes"`
+	JournalUsedBytes int64  `json:"journal_used_bytes"`
+	FailingBlocks    int64  `json:"failing_blocks"`
+	Error            string `json:"error"`
+	SafeToPowerOff   bool   `json:"safe_to_power_off"`
+}
+
+// ByReason is coalesce.BlockOps, with JSON names.
+type ByReason struct {
+	Scheduler int64 `json:"scheduler"`
+	Flush     int64 `json:"flush"`
+	Age       int64 `json:"age"`
+	Drain     int64 `json:"drain"`
+}
+
+// SetStats fills in what the buffer knows.
+func (s *Status) SetStats(stats coalesce.Stats) {
+	s.Writes, s.WriteBytes, s.UnbufferedOps = stats.Writes, stats.WriteBytes, stats.UnbufferedOps
+	s.BlockOps, s.BlockOpsByReason = stats.BlockOps.Total(), ByReason(stats.BlockOps)
+	if s.UnbufferedOps > 0 {
+		s.Saving = 1 - float64(s.BlockOps)/float64(s.UnbufferedOps)
+	}
+	s.FillReads, s.BackingWriteBytes = stats.FillReads, stats.StoreWriteBytes
+	s.DirtyBytes, s.NotDurableBytes = stats.DirtyBytes, stats.NotDurableBytes
+	s.JournalBytes, s.JournalUsedBytes = stats.JournalBytes, stats.JournalUsedBytes
+	s.FailingBlocks, s.SafeToPowerOff = stats.FailingBlocks, stats.Durable
+	if stats.Err != nil {
+		s.Error = stats.Err.Error()
+	}
+}
+
+// Line returns the status in one line, for a service manager.
+func (s Status) Line() string {
+	var line string
+	switch s.State {
+	case Starting:
+		return "Starting"
+	case Recovering:
+		return fmt.Sprintf("Recovering or preparing the journal: %.0f%%", 100*s.RecoveredFraction)
+	case Serving:
+		line = fmt.Sprintf("Serving: %d writes in, %d block operations out, %s buffered", s.Writes, s.BlockOps, size.Approx(s.DirtyBytes))
+	case Stopping:
+		line = fmt.Sprintf("Draining: %d block operations out, %s not yet synced", s.BlockOps, size.Approx(s.DirtyBytes))
+	}
+	if s.Error != "" {
+		line += fmt.Sprintf("; FAILING: %q", s.Error)
+	}
+	return line
+}
+
+// Report returns the status for people, a fact to a line.
+func (s Status) Report() string {
+	var out strings.Builder
+	row := func(label, format string, args ...any) {
+		fmt.Fprintf(&out, "%-19s%s\n", label+":", fmt.Sprintf(format, args...))
+	}
+	row("Disk", "%s", s.Title())
+	row("State", "%s (process %d, up %v)", s.State, s.PID, time.Duration(s.UptimeSeconds)*time.Second)
+	switch s.State {
+	case Starting:
+	case Recovering:
+		row("Recovery", "%.0f%% done", 100*s.RecoveredFraction)
+	case Serving, Stopping:
+		row("Size", "%s in blocks of %s", size.Approx(s.SizeBytes), size.Approx(s.BlockSizeBytes))
+		row("Clients", "%d on %q", s.Connections, s.Listen)
+		row("Writes in", "%d (%s)", s.Writes, size.Approx(s.WriteBytes))
+		by := s.BlockOpsByReason
+		row("Block operations", "%d (%s): %d scheduler, %d flush, %d age, %d drain; %d fill reads",
+			s.BlockOps, size.Approx(s.BackingWriteBytes), by.Scheduler, by.Flush, by.Age, by.Drain, s.FillReads)
+		row("Saving", "%s", s.savingInWords())
+		row("Buffer", "%s of %s is not yet in the backing store", size.Approx(s.DirtyBytes), size.Approx(s.BufferBytes))
+		if s.Journal != "" {
+			row("Journal", "%s of %s used in %q", size.Approx(s.JournalUsedBytes), size.Approx(s.JournalBytes), s.Journal)
+		}
+	}
+	if s.Error != "" {
+		row("FAILING", "%q", s.Error)
+	}
+	row("Safe to power off", "%s", s.safetyInWords())
+	return out.String()
+}
+
+// Title names the disk.
+func (s Status) Title() string {
+	title := fmt.Sprintf("%q", s.Backing)
+	if s.Name != "" {
+		title = fmt.Sprintf("%q on %s", s.Name, title)
+	}
+	if s.ReadOnly {
+		title += ", read-only"
+	}
+	return title
+}
+
+func (s Status) savingInWords() string {
+	switch {
+	case s.UnbufferedOps == 0:
+		return "nothing has been written yet"
+	case s.Saving < 0:
+		return fmt.Sprintf("none: it would take %d operations with no buffer", s.UnbufferedOps)
+	}
+	return fmt.Sprintf("%.1f%% so far, of the %d operations that it would take with no buffer", 100*s.Saving, s.UnbufferedOps)
+}
+
+func (s Status) safetyInWords() string {
+	const cure = "; run `coalesced drain`"
+	var words string
+	switch {
+	case s.State == Starting || s.State == Recovering:
+		return "yes, no write has been taken, and a recovery would begin again"
+	case !s.SafeToPowerOff && s.NotDurableBytes > 0:
+		words = "NO, " + size.Approx(s.NotDurableBytes) + " would be lost"
+	case !s.SafeToPowerOff:
+		words = "NO, some changes are not yet durable"
+	case s.DirtyBytes > 0:
+		words = "yes, but keep the journal: it holds writes that the backing store lacks"
+	default:
+		words = "yes, every acknowledged write is durable"
+	}
+	switch {
+	case !s.SafeToPowerOff && s.State == Stopping:
+		words += "; wait for the daemon to exit"
+	case !s.SafeToPowerOff:
+		words += cure
+	case s.Connections > 0 && !s.ReadOnly:
+		words += " (unmount first: a client may have unsent data)"
+	}
+	return words
+}

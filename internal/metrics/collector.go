@@ -1,0 +1,58 @@
+package metrics
+
+import "github.com/prometheus/client_golang/prometheus"
+
+// collector turns one Snapshot into all the series that come from it, so that
+// they agree with each other.
+type collector func() Snapshot
+
+// Describe sends nothing, which lets the series be declared where they are read.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	s := c()
+	send := func(kind prometheus.ValueType, name, help string, value int64, labels prometheus.Labels) {
+		out <- prometheus.MustNewConstMetric(prometheus.NewDesc(namespace+"_"+name, help, nil, labels), kind, float64(value))
+	}
+	counter := func(name, help string, value int64) { send(prometheus.CounterValue, name, help, value, nil) }
+	gauge := func(name, help string, value int64) { send(prometheus.GaugeValue, name, help, value, nil) }
+
+	ops := s.BlockOps
+	for reason, count := range map[string]int64{"scheduler": ops.Scheduler, "flush": ops.Flush, "age": ops.Age, "drain": ops.Drain} {
+		send(prometheus.CounterValue, "block_ops_total", "Block operations on the backing store, by their cause.", count, prometheus.Labels{"reason": reason})
+	}
+	counter("unbuffered_ops_total", "Block operations that the same writes would take with no buffer.", s.UnbufferedOps)
+	counter("fill_reads_total", "Reads that filled the rest of a block before it was written.", s.FillReads)
+	counter("absorbed_overwrites_total", "Page writes that replaced a page not yet written back.", s.AbsorbedOverwrites)
+	counter("writer_stalls_total", "Writes that waited for room in the buffer.", s.WriterStalls)
+
+	counter("backing_read_bytes_total", "Bytes read from the backing store, fill reads included.", s.StoreReadBytes)
+	counter("backing_written_bytes_total", "Bytes written to the backing store.", s.StoreWriteBytes)
+	counter("backing_syncs_total", "Syncs of the backing store.", s.StoreSyncs)
+	counter("backing_errors_total", "Failed calls to the backing store.", s.StoreErrors)
+
+	counter("journal_written_bytes_total", "Bytes written to the journal.", s.JournalWriteBytes)
+	counter("journal_syncs_total", "Syncs of the journal.", s.JournalSyncs)
+	counter("journal_errors_total", "Failed calls to the journal.", s.JournalErrors)
+	gauge("journal_size_bytes", "Capacity of the journal; 0 without one.", s.JournalBytes)
+	gauge("journal_used_bytes", "Part of the journal in use.", s.JournalUsedBytes)
+
+	gauge("dirty_bytes", "Buffered data that is not yet durable in the backing store.", s.DirtyBytes)
+	gauge("not_durable_bytes", "Buffered data that a power cut would lose.", s.NotDurableBytes)
+	gauge("safe_to_power_off", "1 if a power cut would lose nothing that was acknowledged.", flag(s.Durable))
+	gauge("failing", "1 while the backing store or the journal is failing.", flag(s.Err != nil))
+	gauge("failing_blocks", "Blocks whose last write-back failed.", s.FailingBlocks)
+
+	gauge("ready", "1 while clients are served; 0 during recovery and the last drain.", flag(s.Ready))
+	gauge("connections", "Attached NBD clients.", int64(s.Connections))
+	gauge("disk_size_bytes", "Size of the disk.", s.DiskBytes)
+	gauge("block_size_bytes", "Size of a block.", s.BlockBytes)
+	gauge("buffer_size_bytes", "Size of the buffer.", s.BufferBytes)
+}
+
+func flag(set bool) int64 {
+	if set {
+		return 1
+	}
+	return 0
+}
