@@ -1,0 +1,72 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"sync"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"coalesced/internal/control"
+	"coalesced/internal/size"
+)
+
+func newDrainCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "drain [DISK]",
+		Short: "Write everything buffered to the backing store",
+		Long: `Write a running daemon's buffer to the backing store, and show progress. The exit
+status is 0 only when the backing store alone holds all that was acknowledged
+before the drain began. Clients may go on writing, and do not prolong it.
+` + findingHelp,
+		Args: cobra.MaximumNArgs(1),
+	}
+	find := addControlFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		client, err := find(args)
+		if err != nil {
+			return err
+		}
+		before, err := client.Status(cmd.Context())
+		if err != nil {
+			return err
+		}
+		ctx, stopProgress := context.WithCancel(cmd.Context())
+		var progress sync.WaitGroup
+		progress.Go(func() { showDrain(ctx, cmd.ErrOrStderr(), client, before) })
+		after, err := client.Drain(cmd.Context())
+		stopProgress()
+		progress.Wait()
+		if err != nil {
+			return fmt.Errorf("the drain did not finish: %w", err)
+		}
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "Drained in %d block operations: the backing store holds all that was acknowledged before the drain began.\n",
+			after.BlockOps-before.BlockOps)
+		return err
+	}
+	return cmd
+}
+
+// showDrain prints progress until ctx ends: in place on a terminal, and else a
+// line at a time.
+func showDrain(ctx context.Context, out io.Writer, client control.Client, before control.Status) {
+	interval, end := 2*time.Second, "\n"
+	if isTerminalWriter(out) {
+		interval, end = 200*time.Millisecond, "\x1b[K\r"
+		defer func() { _, _ = io.WriteString(out, "\x1b[K") }()
+	}
+	for now := before; ; {
+		_, _ = fmt.Fprintf(out, "Draining: %d block operations (%s) written, %s not yet synced%s", now.BlockOps-before.BlockOps,
+			size.Approx(now.BackingWriteBytes-before.BackingWriteBytes), size.Approx(now.DirtyBytes), end)
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(interval):
+		}
+		if latest, err := client.Status(ctx); err == nil {
+			now = latest
+		}
+	}
+}

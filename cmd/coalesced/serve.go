@@ -1,0 +1,59 @@
+package main
+
+import (
+	"errors"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"coalesced/internal/config"
+	"coalesced/internal/daemon"
+)
+
+func newServeCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Serve a disk over NBD",
+		Long: `Serve one disk over NBD, and print the nbd-client command that attaches it.
+
+Each flag is also a key of the configuration file, with _ for -. Flags win over
+the file. Sizes are binary: 64M, 64MB and 64MiB are all 67108864 bytes.
+
+SIGTERM or SIGINT drains the buffer and stops. The exit status is 0 only if the
+backing store then holds everything.`,
+		Example: `  coalesced serve --backing disk.img --size 1GiB
+  coalesced serve --backing /dev/md0 --journal /var/lib/coalesced/md0.journal
+  coalesced serve --config /etc/coalesced/data.toml`,
+		Args: cobra.NoArgs,
+	}
+	load := addSettings(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		cfg, err := load()
+		if err != nil {
+			return usageError(err)
+		}
+		err = daemon.Run(cmd.Context(), cfg, releaseVersion(), cmd.OutOrStdout())
+		switch {
+		case errors.Is(err, daemon.ErrLogged):
+			return errReported
+		case err != nil && cfg.LogFormat == "json":
+			cfg.Logger().Error("cannot start", "error", err)
+			return errReported
+		}
+		return err
+	}
+	return cmd
+}
+
+// addSettings gives cmd the daemon's flags. Call load once they are parsed.
+func addSettings(cmd *cobra.Command) (load func() (*config.Config, error)) {
+	file := cmd.Flags().String("config", "", "read the settings from this TOML `FILE`")
+	cfg := config.New(cmd.Flags())
+	_ = cmd.MarkFlagFilename("config", "toml") // these fail only for an unknown flag
+	cmd.Flags().VisitAll(func(flag *pflag.Flag) {
+		if words := config.Choices(flag); words != nil {
+			_ = cmd.RegisterFlagCompletionFunc(flag.Name, cobra.FixedCompletions(words, cobra.ShellCompDirectiveNoFileComp))
+		}
+	})
+	return func() (*config.Config, error) { return cfg, cfg.Load(*file) }
+}

@@ -1,0 +1,136 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"time"
+
+	"golang.org/x/net/netutil"
+
+	"coalesced/backend"
+	"coalesced/coalesce"
+	"coalesced/internal/control"
+	"coalesced/internal/metrics"
+	"coalesced/internal/socket"
+)
+
+const (
+	maxAdminConnections = 32
+	adminTimeout        = 10 * time.Second
+)
+
+// serveAdmin starts the control socket and the metrics endpoint. They answer
+// from before the recovery until after the last drain.
+func (d *daemon) serveAdmin(ctx context.Context) (metricsAddress string, stop func(), err error) {
+	listener, err := socket.Listen(ctx, d.config.Control)
+	if err != nil {
+		return "", nil, fmt.Errorf("control socket: %w", err)
+	}
+	stopControl := d.serveHTTP(ctx, listener, control.Handler(d.status, d.drain), 0)
+	if d.config.Metrics == "" {
+		return "", stopControl, nil
+	}
+	if listener, err = new(net.ListenConfig).Listen(ctx, "tcp", d.config.Metrics); err != nil {
+		stopControl()
+		return "", nil, fmt.Errorf("metrics: %w", err)
+	}
+	d.metrics = metrics.New(map[string]string{"version": d.version, "name": d.config.Name, "scheduler": d.config.Scheduler}, d.snapshot)
+	stopMetrics := d.serveHTTP(ctx, listener, d.metrics.Handler(), adminTimeout)
+	return listener.Addr().String(), func() { stopMetrics(); stopControl() }, nil
+}
+
+// serveHTTP gives each exchange timeout, if that is not 0.
+func (d *daemon) serveHTTP(ctx context.Context, listener net.Listener, handler http.Handler, timeout time.Duration) (stop func()) {
+	server := &http.Server{
+		Handler:           handler,
+		ReadHeaderTimeout: adminTimeout,
+		IdleTimeout:       adminTimeout,
+		ReadTimeout:       timeout,
+		WriteTimeout:      timeout,
+		MaxHeaderBytes:    8 << 10,
+		ErrorLog:          slog.NewLogLogger(d.log.Handler(), slog.LevelWarn),
+	}
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		if err := server.Serve(netutil.LimitListener(listener, maxAdminConnections)); !errors.Is(err, http.ErrServerClosed) {
+			d.log.Error("an administrative socket failed; the disk is not affected", "address", listener.Addr().String(), "error", err)
+		}
+	}()
+	return func() {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+		defer cancel()
+		_ = server.Shutdown(ctx) // lets a finished drain be answered
+		_ = server.Close()
+		<-ended
+	}
+}
+
+func (d *daemon) drain(ctx context.Context) error {
+	d.mu.Lock()
+	vol := d.volume
+	d.mu.Unlock()
+	if vol == nil {
+		return errors.New("the disk is not ready yet: try again when `coalesced status` says serving")
+	}
+	err := vol.Drain(ctx)
+	if errors.Is(err, os.ErrClosed) {
+		return errors.New("the daemon is stopping: its exit status tells whether everything was saved")
+	}
+	return err
+}
+
+// inspect returns the status and the figures behind it. It waits for no I/O.
+func (d *daemon) inspect() (control.Status, coalesce.Stats) {
+	cfg := d.config
+	s := control.Status{
+		Version: d.version, PID: os.Getpid(), UptimeSeconds: int64(time.Since(d.started).Seconds()),
+		Name: cfg.Name, Backing: displayName(cfg.Backing), Journal: displayName(cfg.Journal),
+		ReadOnly: cfg.ReadOnly, Scheduler: cfg.Scheduler, BufferBytes: cfg.Buffer,
+	}
+	d.mu.Lock()
+	vol, server := d.volume, d.server
+	s.State, s.Listen = d.state, d.listen
+	s.RecoveredFraction = float64(d.recovery.done) / float64(max(d.recovery.total, 1))
+	d.mu.Unlock()
+
+	stats := coalesce.Stats{Durable: true}
+	if vol != nil {
+		stats = vol.Stats()
+		s.SizeBytes, _ = vol.Size() // a Disk knows its size
+		s.BlockSizeBytes, s.Connections, s.RecoveredFraction = vol.BlockSize, server.Connections(), 1
+	}
+	s.SetStats(stats)
+	return s, stats
+}
+
+func (d *daemon) status() control.Status {
+	s, _ := d.inspect()
+	return s
+}
+
+func (d *daemon) snapshot() metrics.Snapshot {
+	s, stats := d.inspect()
+	return metrics.Snapshot{
+		Stats: stats, Ready: s.State == control.Serving, Connections: s.Connections,
+		DiskBytes: s.SizeBytes, BlockBytes: s.BlockSizeBytes, BufferBytes: s.BufferBytes,
+	}
+}
+
+// displayName returns a path or URI in a form that means the same to a reader
+// in another folder.
+func displayName(store string) string {
+	if store == "" || backend.IsUpstreamURI(store) {
+		return store
+	}
+	if path, err := filepath.Abs(store); err == nil {
+		return path
+	}
+	return store
+}

@@ -1,0 +1,193 @@
+// Package daemon runs one disk from start to stop: it opens the volume, serves
+// it, reports to people and to systemd, and drains it when told to end.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"coalesced/internal/config"
+	"coalesced/internal/control"
+	"coalesced/internal/metrics"
+	"coalesced/internal/size"
+	"coalesced/internal/trace"
+	"coalesced/internal/volume"
+	"coalesced/nbdserver"
+)
+
+// clientGrace is how long a stop lets clients collect their last replies.
+const clientGrace = 5 * time.Second
+
+// ErrLogged marks a failure that Run has logged.
+var ErrLogged = errors.New("logged")
+
+type daemon struct {
+	config   *config.Config
+	version  string
+	log      *slog.Logger
+	started  time.Time
+	metrics  *metrics.Metrics // nil if off
+	recorder *trace.Recorder  // nil if off
+
+	notifying sync.Mutex // keeps the messages to systemd in the order of their snapshots
+
+	mu       sync.Mutex // never held across I/O
+	state    control.State
+	recovery struct{ done, total int64 }
+	listen   string
+	volume   *volume.Volume    // nil before Serving
+	server   *nbdserver.Server // likewise
+}
+
+// Run serves the disk until a signal or ctx stops it, and prints how to attach
+// it to out. It returns nil only if the backing store then holds everything.
+// It takes over the process's signals and memory settings for good.
+func Run(ctx context.Context, cfg *config.Config, version string, out io.Writer) error {
+	d := &daemon{config: cfg, version: version, log: cfg.Logger(), started: time.Now(), state: control.Starting, listen: cfg.Listen}
+	ctx = d.handleSignals(ctx)
+
+	// What can be refused is refused before the disk is touched.
+	inherited, err := d.inheritedListeners()
+	if err == nil {
+		err = d.prepareSockets(len(inherited) > 0)
+	}
+	if err != nil {
+		return err
+	}
+	recordPath, err := d.recordPath()
+	if err != nil {
+		return err
+	}
+	metricsAddress, stopAdmin, err := d.serveAdmin(ctx)
+	if err != nil {
+		return err
+	}
+	defer stopAdmin()
+	defer d.startReporting()()
+
+	vol, err := d.openVolume(ctx)
+	if err != nil {
+		return err
+	}
+	server, listeners, err := d.prepareServer(ctx, vol, inherited, recordPath)
+	if err != nil {
+		return errors.Join(err, vol.Close())
+	}
+	d.mu.Lock()
+	d.state, d.volume, d.server, d.listen = control.Serving, vol, server, addressOf(listeners[0])
+	d.mu.Unlock()
+
+	failed := make(chan error, len(listeners))
+	for _, listener := range listeners {
+		go func() { failed <- server.Serve(listener) }()
+	}
+	d.announce(out, listeners[0].Addr(), metricsAddress)
+	select {
+	case <-ctx.Done():
+	case err = <-failed:
+	}
+	return d.stop(context.WithoutCancel(ctx), err)
+}
+
+func (d *daemon) openVolume(ctx context.Context) (*volume.Volume, error) {
+	spec, err := d.config.Volume(d.log)
+	if err != nil {
+		return nil, err
+	}
+	spec.Buffer.OnRecovery = func(done, total int64) {
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		d.state, d.recovery.done, d.recovery.total = control.Recovering, done, total
+	}
+	limitHeap(d.config)
+	if d.config.LockMemory {
+		d.protectFromReclaim()
+	}
+	vol, err := volume.Open(ctx, spec)
+	if errors.Is(err, context.Canceled) {
+		return nil, fmt.Errorf("stopped before the disk was ready; nothing is lost, and the next start goes on from here: %w", err)
+	}
+	return vol, err
+}
+
+// prepareServer listens only now, so that no client can see the disk before it
+// is recovered.
+func (d *daemon) prepareServer(ctx context.Context, vol *volume.Volume, listeners []net.Listener, recordPath string) (_ *nbdserver.Server, _ []net.Listener, err error) {
+	options, err := d.config.Server(d.log)
+	if err != nil {
+		return nil, nil, err
+	}
+	if len(listeners) == 0 {
+		listener, err := d.listenForClients(context.WithoutCancel(ctx))
+		if err != nil {
+			return nil, nil, err
+		}
+		listeners = append(listeners, listener)
+	}
+	if recordPath != "" {
+		if d.recorder, err = trace.NewRecorder(recordPath, d.log); err != nil {
+			return nil, nil, errors.Join(err, listeners[0].Close())
+		}
+		d.log.Info("recording requests", "file", recordPath)
+	}
+	options.Observer = d.observer()
+	server, err := nbdserver.New(vol, options)
+	if err != nil {
+		return nil, nil, errors.Join(err, listeners[0].Close(), d.recorder.Close())
+	}
+	return server, listeners, nil
+}
+
+func (d *daemon) announce(out io.Writer, address net.Addr, metricsAddress string) {
+	s := d.status()
+	attrs := []slog.Attr{
+		slog.String("listen", s.Listen), slog.String("control", d.config.Control),
+		slog.String("name", s.Name), slog.String("backing", s.Backing), slog.String("size", size.Format(s.SizeBytes)),
+		slog.String("block_size", size.Format(s.BlockSizeBytes)), slog.String("buffer", size.Format(s.BufferBytes)),
+		slog.Bool("direct_io", d.volume.Direct), slog.String("journal", s.Journal),
+		slog.String("scheduler", s.Scheduler), slog.Uint64("seed", d.config.Seed), slog.String("version", d.version),
+	}
+	if metricsAddress != "" {
+		attrs = append(attrs, slog.String("metrics", metricsAddress))
+	}
+	_, _ = fmt.Fprintf(out, "Attach the disk, as root, with:\n  %s\n", attachCommand(d.config, address, s.SizeBytes)) // nobody need be reading
+	d.log.LogAttrs(context.Background(), slog.LevelInfo, "ready", attrs...)
+	d.notify("READY=1")
+}
+
+// stop drains the buffer, however long that takes. cause is nil for a stop that
+// was asked for.
+func (d *daemon) stop(ctx context.Context, cause error) error {
+	d.mu.Lock()
+	d.state = control.Stopping
+	d.mu.Unlock()
+	d.notify("STOPPING=1")
+	if cause != nil {
+		d.log.Error("cannot go on serving", "error", cause)
+	}
+	before := d.status()
+	d.log.Info("stopping", "connections", before.Connections, "dirty_bytes", before.DirtyBytes)
+
+	ctx, cancel := context.WithTimeout(ctx, clientGrace)
+	defer cancel()
+	_ = d.server.Shutdown(ctx) // a client that was cut off loses only unanswered requests
+	_ = d.recorder.Close()     // it logs its own failure, which does not concern the disk
+	err := d.volume.Close()
+
+	s := d.status()
+	if err != nil {
+		d.log.Error("the last drain failed", "unsaved_bytes", s.DirtyBytes, "lost_bytes", s.NotDurableBytes, "error", err)
+	}
+	d.log.Info("stopped", "writes", s.Writes, "block_ops", s.BlockOps, "unbuffered_ops", s.UnbufferedOps, "fill_reads", s.FillReads,
+		"bytes_in", s.WriteBytes, "bytes_out", s.BackingWriteBytes)
+	if err := errors.Join(cause, err); err != nil {
+		return errors.Join(err, ErrLogged)
+	}
+	return nil
+}
