@@ -152,16 +152,16 @@ func (l *largest) Drop(block int64, pages int) {
 // was written again since it came in or was last passed.
 type wow struct {
 	classic
-	ahead, behind minHeap[int64] // the blocks of this sweep and of the next
-	hand          int64          // the block passed last
-	recent        []bool         // by ref
+	ahead, behind minHeap // the blocks of this sweep and of the next
+	hand          int64   // the block passed last
+	recent        []bool  // by ref
 }
 
 func newWOW(cfg Config) *wow {
 	capacity := cfg.Pages + 1
 	s := &wow{
-		ahead:  newMinHeap[int64](capacity),
-		behind: newMinHeap[int64](capacity),
+		ahead:  newMinHeap(capacity),
+		behind: newMinHeap(capacity),
 		hand:   -1,
 		recent: make([]bool, 1, capacity+1),
 	}

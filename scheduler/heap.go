@@ -1,33 +1,33 @@
 package scheduler
 
 // minHeap orders records by a key that may change while they are in it.
-type minHeap[K int64 | float64] struct {
-	nodes []heapNode[K]
+type minHeap struct {
+	nodes []heapNode
 	place []int32 // by ref: the index in nodes plus one, or 0
 }
 
-type heapNode[K int64 | float64] struct {
-	key    K
+type heapNode struct {
+	key    int64
 	record ref
 }
 
 const heapArity = 4
 
-func newMinHeap[K int64 | float64](capacity int) minHeap[K] {
-	return minHeap[K]{nodes: make([]heapNode[K], 0, capacity), place: make([]int32, 0, capacity+1)}
+func newMinHeap(capacity int) minHeap {
+	return minHeap{nodes: make([]heapNode, 0, capacity), place: make([]int32, 0, capacity+1)}
 }
 
-func (h *minHeap[K]) empty() bool { return len(h.nodes) == 0 }
+func (h *minHeap) empty() bool { return len(h.nodes) == 0 }
 
-func (h *minHeap[K]) least() heapNode[K] { return h.nodes[0] }
+func (h *minHeap) least() heapNode { return h.nodes[0] }
 
-func (h *minHeap[K]) has(r ref) bool { return int(r) < len(h.place) && h.place[r] != 0 }
+func (h *minHeap) has(r ref) bool { return int(r) < len(h.place) && h.place[r] != 0 }
 
-func (h *minHeap[K]) key(r ref) K { return h.nodes[h.place[r]-1].key }
+func (h *minHeap) key(r ref) int64 { return h.nodes[h.place[r]-1].key }
 
 // set inserts a record or changes its key.
-func (h *minHeap[K]) set(r ref, key K) {
-	node := heapNode[K]{key, r}
+func (h *minHeap) set(r ref, key int64) {
+	node := heapNode{key, r}
 	if h.has(r) {
 		h.sift(int(h.place[r]-1), node)
 		return
@@ -40,7 +40,7 @@ func (h *minHeap[K]) set(r ref, key K) {
 }
 
 // remove takes a record out, if it is in.
-func (h *minHeap[K]) remove(r ref) {
+func (h *minHeap) remove(r ref) {
 	if !h.has(r) {
 		return
 	}
@@ -54,7 +54,7 @@ func (h *minHeap[K]) remove(r ref) {
 }
 
 // sift puts node where it belongs, starting from the hole at i.
-func (h *minHeap[K]) sift(i int, node heapNode[K]) {
+func (h *minHeap) sift(i int, node heapNode) {
 	nodes, place := h.nodes, h.place
 	for i > 0 {
 		parent := (i - 1) / heapArity

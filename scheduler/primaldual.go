@@ -1,93 +1,136 @@
 package scheduler
 
+// pagesPerSweep is the number of new pages for which one shelf is ranked afresh.
+const pagesPerSweep = 4
+
 // primalDual is the paper's algorithm with deferred execution: a flush of the
 // sampled strategy only makes a block due, and a due block goes when the real
-// buffer is full.
+// buffer is full. Which one is left to a forecast, as the bound holds for any.
 type primalDual struct {
-	solver  *solver
-	blocks  blockTable[dueBlock]
-	due     minHeap[float64]
-	waiting minHeap[float64]
-	floor   float64
-	sampled int64 // operations of the sampled strategy
+	cfg      Config
+	solver   *solver
+	blocks   blockTable[knownBlock]
+	held     dueSet
+	forecast *forecast
+	visit    visit
+
+	maxBlocks    int
+	reused, aged ref // two hands that go round the table
+	newPages     uint
+	tickShare    int // of the next tick, in units of 1/k
 }
 
-type dueBlock struct {
+// knownBlock is a block that is held, or that the solver has items of, or that
+// is only remembered until its record is needed.
+type knownBlock struct {
 	colour ref
 	pages  int32
+	history
 }
 
 func newPrimalDual(cfg Config) *primalDual {
-	p := &primalDual{
-		blocks:  newBlockTable[dueBlock](2*cfg.Pages + 1),
-		due:     newMinHeap[float64](cfg.Pages + 1),
-		waiting: newMinHeap[float64](cfg.Pages + 1),
-	}
+	// Up to k+1 blocks are held and k are in the solver. The spare records keep
+	// the search for one to reuse short.
+	maxBlocks := 2*cfg.Pages + cfg.Pages/8 + 2
+	p := &primalDual{cfg: cfg, blocks: newBlockTable[knownBlock](maxBlocks), forecast: newForecast(), maxBlocks: maxBlocks}
+	p.held = newDueSet(cfg.Pages, maxBlocks, p.forecast)
 	p.solver = newSolver(cfg, p)
 	return p
 }
 
 func (p *primalDual) Add(w Write) {
-	r := p.blocks.find(w.Block)
+	if !w.Overwrite {
+		p.passTime()
+	}
+	if p.visit.record != none && p.blocks.blockAt(p.visit.record) != w.Block {
+		p.endVisit()
+	}
+	r := p.visit.record
 	if r == none {
-		r = p.blocks.insert(w.Block)
+		r = p.recordOf(w.Block)
+		p.visit = p.blocks.at(r).begin(p.forecast, p.held.now, r, w)
 	}
 	b := p.blocks.at(r)
-	if !w.Overwrite || b.pages == 0 {
-		b.pages++
-	}
-	if key := p.floor + 1/float64(b.pages); p.due.has(r) {
-		p.due.set(r, key)
-	} else {
-		p.waiting.set(r, key)
+	b.pages, b.nextPage = pagesAfter(b.pages, w), uint16(w.Page+1)
+	p.visit.pages++
+	p.visit.atEnd = w.Page == p.cfg.BlockPages-1
+	if !w.More || p.visit.atEnd {
+		p.endVisit()
+	} else if p.visit.pages == 1 || b.pages == 1 {
+		p.publish(r)
 	}
 	b.colour = p.solver.add(b.colour, r)
 	p.solver.solve()
 }
 
-func (p *primalDual) flushed(r ref) {
-	p.sampled++
-	if p.waiting.has(r) {
-		p.due.set(r, p.waiting.key(r))
-		p.waiting.remove(r)
+// passTime accounts for a new page, and does its share of keeping up with age.
+func (p *primalDual) passTime() {
+	for p.tickShare += ticksPerBuffer; p.tickShare >= p.cfg.Pages; p.tickShare -= p.cfg.Pages {
+		p.held.now++
+	}
+	p.aged = p.blocks.after(p.aged)
+	p.blocks.at(p.aged).age(p.forecast, p.held.now)
+	if p.newPages++; p.newPages%pagesPerSweep == 0 {
+		p.held.sweep()
 	}
 }
 
-func (p *primalDual) retired(r ref) {
-	b := p.blocks.at(r)
-	if b.colour = none; b.pages == 0 {
-		p.blocks.remove(r)
+// recordOf finds or makes a block's record. It outgrows maxBlocks only if the
+// caller holds more pages than it said.
+func (p *primalDual) recordOf(block int64) ref {
+	if r := p.blocks.find(block); r != none {
+		return r
+	}
+	if p.blocks.inUse >= max(p.maxBlocks, 2*len(p.held.blocks)) {
+		for {
+			p.reused = p.blocks.after(p.reused)
+			if b := p.blocks.at(p.reused); p.reused != none && b.pages == 0 && b.colour == none {
+				b.age(p.forecast, p.held.now)
+				p.blocks.remove(p.reused)
+				break
+			}
+		}
+	}
+	return p.blocks.insert(block)
+}
+
+func (p *primalDual) endVisit() {
+	r := p.visit.record
+	p.blocks.at(r).end(p.held.now, p.visit)
+	p.visit.record = none
+	p.forecast.visited()
+	p.publish(r)
+}
+
+// publish passes a change to a block on to the set of held blocks.
+func (p *primalDual) publish(r ref) {
+	if b := p.blocks.at(r); b.pages > 0 {
+		p.held.update(candidate{record: r, last: b.last, bulk: int16(b.bulk(b.pages)), class: b.class})
 	}
 }
+
+func (p *primalDual) flushed(r ref) { p.held.markDue(r) }
+
+func (p *primalDual) retired(r ref) { p.blocks.at(r).colour = none }
 
 func (p *primalDual) Ready() bool { return false }
 
 func (p *primalDual) Evict() (int64, bool) {
-	from := &p.due
-	if from.empty() {
-		if from = &p.waiting; from.empty() {
-			return 0, false
-		}
+	r := p.held.choose()
+	if r == none {
+		return 0, false
 	}
-	least := from.least()
-	p.floor = max(p.floor, least.key)
-	block := p.blocks.blockAt(least.record)
-	p.Drop(block, int(p.blocks.at(least.record).pages))
-	return block, true
+	p.blocks.at(r).pages = 0
+	p.held.remove(r)
+	return p.blocks.blockAt(r), true
 }
 
 func (p *primalDual) Drop(block int64, pages int) {
 	r := p.blocks.find(block)
-	if r == none {
-		return
-	}
-	b := p.blocks.at(r)
-	if b.pages = pagesLeft(b.pages, pages); b.pages > 0 {
-		return
-	}
-	p.due.remove(r)
-	p.waiting.remove(r)
-	if b.colour == none {
-		p.blocks.remove(r)
+	if b := p.blocks.at(r); b.pages > 0 {
+		if b.pages = pagesLeft(b.pages, pages); b.pages == 0 {
+			p.held.remove(r)
+		}
+		p.publish(r)
 	}
 }

@@ -27,6 +27,8 @@ type solver struct {
 	k         int
 	maxWeight float64 // W − k′
 	seed      float64 // γ/log³k, at most 1
+	// loneGrowth is the time in which a lone item's z grows from the seed to 1.
+	loneGrowth float64
 
 	items int     // W: the items since s, of all colours
 	clock float64 // the sum of α, less what rebasing took off
@@ -35,7 +37,7 @@ type solver struct {
 
 	colours  pool[colour]
 	runs     pool[run]
-	events   minHeap[float64] // no colour flushes or advances before its key
+	events   calendar // no colour flushes or advances before its event
 	offsets  rand.PCG
 	observer solverObserver
 }
@@ -53,7 +55,7 @@ type solverObserver interface {
 type colour struct {
 	z, at   float64 // the colour's z since s_c was z when the clock was at
 	next    float64 // the clock at its next event; until then the leader's wish holds
-	nextZ   float64 // z at that event, or 0 if the event is a constraint turning tight
+	nextZ   float64 // z at that event, or unknown, or asleep
 	flushAt float64 // the z at which the sampled strategy flushes it next
 
 	first, last               ref // its runs, oldest first
@@ -61,6 +63,13 @@ type colour struct {
 	leader                    ref // the speaker with the largest wish, if any is tight
 	owner                     ref
 }
+
+const (
+	// unknown marks an event that is set by the clock: a constraint turning tight.
+	unknown = 0
+	// asleep marks the seeding of a lone item, which is put off until its flush.
+	asleep = -1
+)
 
 // run stands for items of one colour that arrived while the clock stood still.
 // The last has the same X as the others and more load, so only it counts.
@@ -84,9 +93,10 @@ func newSolver(cfg Config, observer solverObserver) *solver {
 		seed:      min(solverGamma/(logK*logK*logK), 1),
 		colours:   newPool[colour](cfg.Pages),
 		runs:      newPool[run](cfg.Pages),
-		events:    newMinHeap[float64](cfg.Pages),
+		events:    newCalendar(cfg.Pages),
 		observer:  observer,
 	}
+	s.loneGrowth = math.Log(1 / s.seed)
 	s.offsets.Seed(cfg.Seed, solverGamma)
 	return s
 }
@@ -124,10 +134,11 @@ func (s *solver) open(owner ref) ref {
 
 	// Most colours stay at one item. Let those sleep until their flush.
 	wake := c.next
-	if c.flushAt > s.seed {
-		wake += math.Log(c.flushAt/s.seed) / s.weight(&s.runs.items[r])
+	c.nextZ = asleep
+	if c.flushAt > s.seed { // which takes a k so large that the item weighs 1
+		wake += max(s.loneGrowth+math.Log(c.flushAt), 0)
 	}
-	s.events.set(id, wake)
+	s.events.insert(id, wake)
 	return id
 }
 
@@ -135,10 +146,11 @@ func (s *solver) open(owner ref) ref {
 func (s *solver) extend(id ref) {
 	s.items++
 	c := &s.colours.items[id]
+	if c.nextZ == asleep {
+		c.nextZ = unknown
+	}
 	if s.runs.items[c.last].since != s.clock {
-		if c.next <= s.clock {
-			s.wake(id) // cannot retire it: that would have been an event
-		}
+		s.catchUp(c)
 		r := s.runs.get()
 		s.runs.items[r] = run{before: s.zAt(c, s.clock), since: s.clock, items: s.runs.items[c.last].items}
 		s.runs.items[c.last].next, c.last = r, r
@@ -149,11 +161,9 @@ func (s *solver) extend(id ref) {
 		return
 	}
 	if tight := s.tightAt(last); tight < c.next {
-		c.next, c.nextZ = tight, 0
+		c.next, c.nextZ = tight, unknown
 	}
-	if c.next < s.events.key(id) {
-		s.events.set(id, c.next)
-	}
+	s.events.bringForward(id, c.next)
 }
 
 // offerSpeaker makes a run the colour's last speaker, if it is heavy enough.
@@ -169,46 +179,71 @@ func (s *solver) offerSpeaker(c *colour, r ref) bool {
 // solve is Algorithm 2, to be called after each item: it raises the duals until
 // s has advanced so far that W < k.
 func (s *solver) solve() {
-	if s.items < s.k {
-		return
-	}
-	for !s.events.empty() {
-		event := s.events.least()
-		if event.key > s.clock {
-			if s.items < s.k {
-				break
-			}
-			s.clock = event.key
+	for s.items >= s.k {
+		s.clock = s.events.earliest()
+		for id := s.events.pop(s.clock); id != none; id = s.events.pop(s.clock) {
+			s.wake(id)
 		}
-		s.wake(event.record)
 	}
 	if s.clock >= rebaseAt {
 		s.rebase()
 	}
 }
 
-// wake takes a colour through its events up to the clock.
+// wake handles a colour's event, and schedules its next.
 func (s *solver) wake(id ref) {
 	c := &s.colours.items[id]
-	for c.next <= s.clock {
-		if c.nextZ == 0 {
+	if c.nextZ == asleep {
+		c.z, c.at, c.leader = s.seed, c.next, c.first
+		c.next, c.nextZ = c.at+s.loneGrowth, 1
+		s.flushUpTo(c, c.flushAt)
+		s.events.insert(id, c.next)
+		return
+	}
+	if s.catchUp(c); c.first == none {
+		s.colours.put(id)
+		s.observer.retired(c.owner)
+		return
+	}
+	// A flush leaves no trace in z, so x does not depend on the random offsets.
+	wake := c.next
+	for c.leader != none && c.flushAt < s.improperAt(c) {
+		if flush := s.clockAt(c, c.flushAt); flush > s.clock {
+			wake = min(wake, flush)
+			break
+		}
+		s.flushUpTo(c, c.flushAt)
+	}
+	s.events.insert(id, wake)
+}
+
+// flushUpTo is the rounding by μ1: the sampled strategy flushes a colour each
+// time that its z passes the offset plus a whole number.
+func (s *solver) flushUpTo(c *colour, z float64) {
+	for ; c.flushAt <= z; c.flushAt++ {
+		s.observer.flushed(c.owner)
+	}
+}
+
+// catchUp takes a colour through its events up to the clock, or until it has
+// no items left.
+func (s *solver) catchUp(c *colour) {
+	for c.next <= s.clock && c.first != none {
+		if c.nextZ == unknown {
 			c.nextZ = s.zAt(c, c.next)
 		}
 		c.z, c.at = c.nextZ, c.next
-		s.chooseLeader(c)
-		for ; c.flushAt <= c.z; c.flushAt++ {
-			s.observer.flushed(c.owner)
+		limit := s.improperAt(c)
+		if c.z < limit {
+			s.chooseLeader(c)
 		}
-		if c.z < s.improperAt(c) {
-			s.planEvent(c)
-		} else if s.advance(c); c.first == none {
-			s.events.remove(id)
-			s.colours.put(id)
-			s.observer.retired(c.owner)
-			return
+		s.flushUpTo(c, c.z)
+		if c.z < limit {
+			s.planEvent(c, limit)
+		} else {
+			s.advance(c)
 		}
 	}
-	s.events.set(id, c.next)
 }
 
 // zAt solves line 11 of Procedure 1, dX = X·w̃·dα, for a clock up to c.next.
@@ -218,6 +253,12 @@ func (s *solver) zAt(c *colour, clock float64) float64 {
 	}
 	leader := &s.runs.items[c.leader]
 	return leader.before + (c.z-leader.before)*math.Exp(s.weight(leader)*(clock-c.at))
+}
+
+// clockAt is the inverse of zAt, for a colour with a leader.
+func (s *solver) clockAt(c *colour, z float64) float64 {
+	leader := &s.runs.items[c.leader]
+	return c.at + math.Log((z-leader.before)/(c.z-leader.before))/s.weight(leader)
 }
 
 // improperAt is the z that breaks part (b) or (c) of Definition 3.1.
@@ -257,13 +298,12 @@ func (s *solver) chooseLeader(c *colour) {
 }
 
 // planEvent finds what comes first: a constraint turning tight, a heavier
-// speaker overtaking the leader, a flush, or the end of the proper constraint.
-func (s *solver) planEvent(c *colour) {
+// speaker overtaking the leader, or z reaching target.
+func (s *solver) planEvent(c *colour, target float64) {
 	runs := s.runs.items
 	leader := &runs[c.leader]
 	leaderWeight := s.weight(leader)
-	c.next, c.nextZ = math.Inf(1), 0
-	target := min(c.flushAt, s.improperAt(c))
+	c.next, c.nextZ = math.Inf(1), unknown
 	for r := c.firstSpeaker; r != none; r = runs[r].nextSpeaker {
 		if tight := s.tightAt(&runs[r]); tight > c.at {
 			c.next = min(c.next, tight)
@@ -274,7 +314,7 @@ func (s *solver) planEvent(c *colour) {
 	if c.leader == none {
 		return
 	}
-	if reached := c.at + math.Log((target-leader.before)/(c.z-leader.before))/leaderWeight; reached <= c.next {
+	if reached := s.clockAt(c, target); reached <= c.next {
 		c.next, c.nextZ = reached, target
 	}
 }
@@ -307,7 +347,7 @@ func (s *solver) advance(c *colour) {
 			s.offerSpeaker(c, id)
 		}
 	}
-	c.next, c.nextZ, c.leader = c.at, 0, none // the new speakers are heard at once
+	c.next, c.nextZ, c.leader = c.at, unknown, none // the new speakers are heard at once
 }
 
 // rebase keeps the clock small, and so precise. The clock needs Ω(k) items to
@@ -315,10 +355,9 @@ func (s *solver) advance(c *colour) {
 func (s *solver) rebase() {
 	s.clock -= rebaseAt
 	s.rebased += rebaseAt
-	for i := range s.events.nodes {
-		event := &s.events.nodes[i]
-		event.key -= rebaseAt
-		c := &s.colours.items[event.record]
+	s.events.shiftBack(rebaseAt)
+	for id := range s.colours.items {
+		c := &s.colours.items[id]
 		c.at, c.next = c.at-rebaseAt, c.next-rebaseAt
 		for r := c.first; r != none; r = s.runs.items[r].next {
 			s.runs.items[r].since -= rebaseAt

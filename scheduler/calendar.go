@@ -1,0 +1,135 @@
+package scheduler
+
+import "math/bits"
+
+// calendarSpan is the stretch of clock that the ring of days covers. No event
+// lies further ahead than 1 + ln(2/seed), which is less for every allowed k.
+const calendarSpan = 8
+
+// calendar is the solver's event queue. Only the events of the current day are
+// kept in a heap. Later ones wait unsorted in a ring of days, so that an event
+// costs O(1) unless many fall on one day. The clock moves by O(1) in k items,
+// which pays for stepping over empty days.
+type calendar struct {
+	events      []calendarEvent // by ref
+	days        []ref           // the first event of each
+	daysPerUnit float64
+	today       int
+	heap        []ref
+}
+
+type calendarEvent struct {
+	at             float64
+	previous, next ref // in its day; in the heap, previous is the index
+}
+
+func newCalendar(capacity int) calendar {
+	days := max(1<<bits.Len(uint(capacity-1)), calendarSpan)
+	return calendar{
+		events:      make([]calendarEvent, capacity+1),
+		days:        make([]ref, days),
+		daysPerUnit: float64(days / calendarSpan),
+		heap:        make([]ref, 0, capacity),
+	}
+}
+
+func (c *calendar) dayOf(clock float64) int { return int(clock * c.daysPerUnit) }
+
+func (c *calendar) firstOn(day int) *ref { return &c.days[day&(len(c.days)-1)] }
+
+// insert schedules a record that has no event.
+func (c *calendar) insert(r ref, at float64) {
+	event := &c.events[r]
+	event.at = at
+	day := c.dayOf(at)
+	if day <= c.today {
+		c.heap = append(c.heap, r)
+		c.siftUp(len(c.heap)-1, r)
+		return
+	}
+	first := c.firstOn(day)
+	event.previous, event.next = none, *first
+	c.events[*first].previous = r
+	*first = r
+}
+
+// bringForward moves a record's event to at, unless it is earlier already.
+func (c *calendar) bringForward(r ref, at float64) {
+	event := &c.events[r]
+	if at >= event.at {
+		return
+	}
+	day := c.dayOf(event.at)
+	if day <= c.today {
+		event.at = at
+		c.siftUp(int(event.previous), r)
+		return
+	}
+	if event.previous == none {
+		*c.firstOn(day) = event.next
+	} else {
+		c.events[event.previous].next = event.next
+	}
+	c.events[event.next].previous = event.previous
+	c.insert(r, at)
+}
+
+// earliest returns the time of the first event. There must be one.
+func (c *calendar) earliest() float64 {
+	for len(c.heap) == 0 {
+		c.today++
+		first := c.firstOn(c.today)
+		r := *first
+		for *first = none; r != none; {
+			event := c.events[r]
+			c.insert(r, event.at)
+			r = event.next
+		}
+	}
+	return c.events[c.heap[0]].at
+}
+
+// pop removes an event up to clock, which earliest has returned, or gives none.
+func (c *calendar) pop(clock float64) ref {
+	if len(c.heap) == 0 || c.events[c.heap[0]].at > clock {
+		return none
+	}
+	first, last := c.heap[0], len(c.heap)-1
+	moved := c.heap[last]
+	if c.heap = c.heap[:last]; last > 0 {
+		c.siftDown(moved)
+	}
+	return first
+}
+
+// shiftBack subtracts a multiple of calendarSpan from all times.
+func (c *calendar) shiftBack(by float64) {
+	c.today -= c.dayOf(by)
+	for r := range c.events {
+		c.events[r].at -= by
+	}
+}
+
+func (c *calendar) place(i int, r ref) { c.heap[i], c.events[r].previous = r, ref(i) }
+
+func (c *calendar) siftUp(i int, r ref) {
+	for at := c.events[r].at; i > 0 && c.events[c.heap[(i-1)/2]].at > at; i = (i - 1) / 2 {
+		c.place(i, c.heap[(i-1)/2])
+	}
+	c.place(i, r)
+}
+
+func (c *calendar) siftDown(r ref) {
+	i, at := 0, c.events[r].at
+	for child := 1; child < len(c.heap); child = 2*i + 1 {
+		if child+1 < len(c.heap) && c.events[c.heap[child+1]].at < c.events[c.heap[child]].at {
+			child++
+		}
+		if c.events[c.heap[child]].at >= at {
+			break
+		}
+		c.place(i, c.heap[child])
+		i = child
+	}
+	c.place(i, r)
+}
