@@ -16,7 +16,6 @@ func newCheckCommand() *cobra.Command {
 as a configuration file, and the memory that they need. It takes the same flags
 as serve. Like serve, it exits with 2 if they are refused.`,
 		Example: "  coalesced check --config /etc/coalesced/data.toml",
-		Args:    cobra.NoArgs,
 	}
 	load := addSettings(cmd)
 	cmd.MarkFlagsOneRequired("config", "backing")

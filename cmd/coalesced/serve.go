@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -18,13 +19,13 @@ func newServeCommand() *cobra.Command {
 
 Each flag is also a key of the configuration file, with _ for -. Flags win over
 the file. Sizes are binary: 64M, 64MB and 64MiB are all 67108864 bytes.
+Turn a switch off with =false, as in --direct-io=false.
 
 SIGTERM or SIGINT drains the buffer and stops. The exit status is 0 only if the
 backing store then holds everything.`,
 		Example: `  coalesced serve --backing disk.img --size 1GiB
   coalesced serve --backing /dev/md0 --journal /var/lib/coalesced/md0.journal
   coalesced serve --config /etc/coalesced/data.toml`,
-		Args: cobra.NoArgs,
 	}
 	load := addSettings(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -47,6 +48,12 @@ backing store then holds everything.`,
 
 // addSettings gives cmd the daemon's flags. Call load once they are parsed.
 func addSettings(cmd *cobra.Command) (load func() (*config.Config, error)) {
+	cmd.Args = func(_ *cobra.Command, args []string) error {
+		if len(args) > 0 {
+			return fmt.Errorf("unexpected argument %q: name the disk with --backing or --config, and write a switch as --direct-io=false", args[0])
+		}
+		return nil
+	}
 	file := cmd.Flags().String("config", "", "read the settings from this TOML `FILE`")
 	cfg := config.New(cmd.Flags())
 	_ = cmd.MarkFlagFilename("config", "toml") // these fail only for an unknown flag

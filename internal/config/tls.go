@@ -5,7 +5,8 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"strings"
+
+	"coalesced/backend"
 )
 
 // serverTLS loads the files for STARTTLS. It returns nil if TLS is off.
@@ -31,8 +32,8 @@ func (c *Config) upstreamTLS() (_ *tls.Config, err error) {
 	if c.UpstreamCA == "" && c.UpstreamCert == "" {
 		return nil, nil
 	}
-	if scheme, _, _ := strings.Cut(strings.ToLower(c.Backing), "://"); scheme != "nbds" && scheme != "nbds+unix" {
-		return nil, c.blame("backing", errors.New("upstream certificates are set, but this is not an nbds:// or nbds+unix:// URI"))
+	if !backend.IsUpstreamURI(c.Backing) {
+		return nil, c.blame("backing", errors.New("upstream certificates are set, but this is not an NBD URI"))
 	}
 	client := &tls.Config{MinVersion: tls.VersionTLS12}
 	if c.UpstreamCA != "" {

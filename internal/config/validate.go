@@ -56,6 +56,14 @@ func (c *Config) validateVolume() error {
 	if err != nil {
 		return err
 	}
+	if backend.IsUpstreamURI(c.Backing) {
+		if err := (backend.UpstreamOptions{TLS: whole.Upstream.TLS}).Validate(c.Backing); err != nil {
+			return c.blame("backing", err)
+		}
+		if err := whole.Upstream.Validate(c.Backing); err != nil {
+			return c.blame("upstream-timeout", err)
+		}
+	}
 	spec := volume.Spec{Backing: whole.Backing, Buffer: whole.Buffer}
 	for _, step := range []struct {
 		name string

@@ -36,7 +36,9 @@ func (d *daemon) inheritedListeners() ([]net.Listener, error) {
 func checkExposure(cfg *config.Config, address net.Addr) error {
 	switch address := address.(type) {
 	case *net.UnixAddr:
-		return nil
+		if !strings.HasPrefix(address.Name, "@") { // an abstract socket has no owner
+			return nil
+		}
 	case *net.TCPAddr:
 		return cfg.CheckExposure(address.IP.String())
 	}

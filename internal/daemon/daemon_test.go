@@ -1,0 +1,45 @@
+package daemon
+
+import (
+	"net"
+	"testing"
+
+	"github.com/spf13/pflag"
+
+	"coalesced/internal/config"
+)
+
+// This guards activated sockets, and names once they are resolved.
+func TestAddressesBeyondLoopbackAreRefused(t *testing.T) {
+	cfg := config.New(pflag.NewFlagSet("", pflag.ContinueOnError))
+	for address, exposed := range map[net.Addr]bool{
+		&net.UnixAddr{Name: "/run/disk.sock"}:    false,
+		&net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)}: false,
+		&net.TCPAddr{IP: net.IPv6loopback}:       false,
+		&net.UnixAddr{Name: "@disk"}:             true,
+		&net.TCPAddr{}:                           true,
+		&net.TCPAddr{IP: net.IPv6unspecified}:    true,
+		&net.TCPAddr{IP: net.IPv4(192, 0, 2, 1)}: true,
+	} {
+		if err := checkExposure(cfg, address); exposed != (err != nil) {
+			t.Errorf("%v gave %v", address, err)
+		}
+	}
+}
+
+func TestAttachCommand(t *testing.T) {
+	got := attachCommand(&config.Config{Name: "it's; mine", ReadOnly: true}, &net.UnixAddr{Name: "/run/a b"}, 8192)
+	if want := `nbd-client -unix '/run/a b' /dev/nbd0 -name 'it'\''s; mine' -block-size 4096 -readonly`; got != want {
+		t.Errorf("got  %s\nwant %s", got, want)
+	}
+	got = attachCommand(&config.Config{}, &net.TCPAddr{IP: net.IPv6loopback, Port: 10810}, 8192+512)
+	if want := `nbd-client ::1 10810 /dev/nbd0`; got != want {
+		t.Errorf("got  %s\nwant %s", got, want)
+	}
+}
+
+func TestRequestsAreNotObservedByDefault(t *testing.T) {
+	if new(daemon).observer() != nil {
+		t.Error("requests are observed with metrics and recording off")
+	}
+}
