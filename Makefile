@@ -13,8 +13,8 @@ LINT := .tools/golangci-lint-$(LINT_VERSION)/golangci-lint
 # Debian packages. PACKAGE:PROGRAM takes one program and leaves its service out.
 CLIENT_DEBS := nbdkit libnbd-bin qemu-utils fio
 GUEST_DEBS := qemu-system-x86 cpio kmod
-TEST_DEBS := $(CLIENT_DEBS) $(GUEST_DEBS) gcc libc6-dev git mount util-linux fdisk \
-	e2fsprogs xfsprogs btrfs-progs prometheus:promtool
+TEST_DEBS := $(CLIENT_DEBS) $(GUEST_DEBS) gcc libc6-dev git mount util-linux \
+	e2fsprogs openssl man-db systemd prometheus:promtool
 BENCH_DEBS := $(CLIENT_DEBS) nbd-server:nbd-server
 
 # Loop devices and the guest need root. Go builds as the user, and sudo runs only
