@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -41,9 +42,9 @@ func addVolumeFlags(cmd *cobra.Command) func(args []string) (volume.Spec, error)
 	cmd.Args = cobra.MaximumNArgs(1)
 	flags := cmd.Flags()
 	settings := config.New(flags)
+	shown := []string{"backing", "journal", "state-dir", "block-size", "write-mode", "direct-io"}
 	flags.VisitAll(func(f *pflag.Flag) {
-		f.Hidden = !strings.Contains(" backing journal state-dir block-size write-mode direct-io ", " "+f.Name+" ") &&
-			!strings.HasPrefix(f.Name, "upstream-")
+		f.Hidden = !slices.Contains(shown, f.Name) && !strings.HasPrefix(f.Name, "upstream-")
 	})
 	file := flags.String("config", "", "take the settings from this `FILE`")
 	return func(args []string) (volume.Spec, error) {
@@ -108,12 +109,12 @@ func printJournal(w io.Writer, r volume.Report) {
 		fmt.Fprintf(w, "Damage:         %s\n", r.Damage)
 	}
 	fmt.Fprintf(w, "Pending:        %d bytes in %d ranges, from %d records\n", r.Pending, len(r.Ranges), r.Records)
-	const shown = 10
-	for _, part := range r.Ranges[:min(shown, len(r.Ranges))] {
+	const listed = 10
+	for _, part := range r.Ranges[:min(listed, len(r.Ranges))] {
 		fmt.Fprintf(w, "                %d bytes at offset %d\n", part.Length, part.Offset)
 	}
-	if len(r.Ranges) > shown {
-		fmt.Fprintf(w, "                and %d more; inspect --json lists all\n", len(r.Ranges)-shown)
+	if len(r.Ranges) > listed {
+		fmt.Fprintf(w, "                and %d more; inspect --json lists all\n", len(r.Ranges)-listed)
 	}
 }
 

@@ -74,6 +74,11 @@ func (s Spec) Validate() error {
 	case backend.IsUpstreamURI(s.Journal):
 		return errors.New("the journal must be a local file or device")
 	}
+	if backend.IsUpstreamURI(s.Backing) {
+		if err := s.Upstream.Validate(s.Backing); err != nil {
+			return err
+		}
+	}
 	opts := s.Buffer
 	if s.Journal != "" {
 		opts.JournalSize = s.journalSize()
