@@ -32,6 +32,8 @@ func showTraceProgress(input io.Reader, out io.Writer) (_ io.Reader, stop func()
 		progressbar.OptionShowBytes(true), progressbar.OptionUseIECUnits(true), progressbar.OptionShowCount(),
 		progressbar.OptionSetWidth(20), progressbar.OptionSetSpinnerChangeInterval(0))
 
+	bar.StartWithoutRender()
+
 	counted := &countedTrace{input: input}
 	stopped := make(chan struct{})
 	var drawing sync.WaitGroup
