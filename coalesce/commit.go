@@ -104,6 +104,7 @@ func (d *Disk) logChanges() error {
 	// must be durable in its place, or reached the store, where no older record
 	// may replay over it. So these two steps come last, in this order.
 	if err := d.syncRanges(context.Background(), d.version); err != nil {
+		_ = d.ringIO(l.ring.Sync) // the pages at least are saved
 		return err
 	}
 	for left := len(l.revocations); left > 0 && len(l.revocations) > 0; left -= journal.MaxRevocations {

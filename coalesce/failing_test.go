@@ -165,6 +165,39 @@ func TestOneBadBlock(t *testing.T) {
 	})
 }
 
+// Behind a page cache or an upstream export, a bad block fails at the sync.
+func TestZeroGivesUpABlockThatFailsEverySync(t *testing.T) {
+	inBubble(t, func(t *testing.T) {
+		r := newRig(t, mib, Options{BufferSize: 256 * kib, BlockSize: 64 * kib})
+		var bad atomic.Bool
+		r.failWhile(syscall.ENOSPC, func(c faultstore.Call) bool {
+			if c.Offset == 0 && (c.Kind == faultstore.Write || c.Kind == faultstore.Zero) {
+				bad.Store(c.Kind == faultstore.Write)
+			}
+			return c.Kind == faultstore.Sync && bad.Load()
+		})
+		r.mustWrite(0, pageSize)
+		r.mustZero(512*kib, pageSize)
+		wantError(t, "Sync", r.Sync(), syscall.ENOSPC)
+		time.Sleep(time.Minute)
+		r.mustZero(0, 64*kib)
+		r.must(r.Sync())
+		r.checkStore()
+	})
+}
+
+func TestJournalKeepsWritesThoughATrimCannotBeSynced(t *testing.T) {
+	inBubble(t, func(t *testing.T) {
+		r := newJournalRig(t, mib, Options{BufferSize: 64 * kib})
+		r.mustWrite(0, pageSize)
+		r.must(r.Trim(512*kib, pageSize))
+		r.failWhile(syscall.EIO, func(c faultstore.Call) bool { return c.Store == r.store })
+		wantError(t, "Close", r.Close(), syscall.EIO)
+		after := openRig(t, [][]byte{r.store.Durable(), r.ring.Durable()}, Options{BufferSize: 64 * kib})
+		sameBytes(t, "the write", after.want[:pageSize], r.want[:pageSize])
+	})
+}
+
 func TestStalledStore(t *testing.T) {
 	inBubble(t, func(t *testing.T) {
 		r := newRig(t, mib, Options{BufferSize: 64 * kib, BlockSize: 16 * kib})

@@ -81,9 +81,15 @@ func (d *Disk) writeZeroes(s span) error {
 
 var zeroes [256 << 10]byte
 
+// awaitsSync reports whether trims and zeroes, or the emptied blocks that they
+// leave until a sync, have reached the given part of their limit.
+func (d *Disk) awaitsSync(part int) bool {
+	return part*len(d.ranges) >= maxRanges || part*(len(d.blocks)-len(d.pages)) >= max(maxRanges, len(d.arena.slots))
+}
+
 // lockRanges takes the range lock, once there is room for one more.
 func (d *Disk) lockRanges() error {
-	for d.rangeLock.held || d.rangeLock.redo || len(d.ranges) >= maxRanges || d.closing {
+	for d.rangeLock.held || d.awaitsSync(1) || d.closing {
 		if d.closing {
 			return fs.ErrClosed
 		}
@@ -124,7 +130,7 @@ func (d *Disk) applyRange(op rangeOp) (supported bool, err error) {
 	if epoch != d.syncs.epoch {
 		d.rangeLock.redo = true // the sync that failed may have taken it
 	}
-	if d.rangeLock.redo || 2*len(d.ranges) >= maxRanges {
+	if d.rangeLock.redo || d.awaitsSync(2) {
 		d.startSync()
 	}
 	return true, nil

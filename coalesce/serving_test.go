@@ -249,6 +249,21 @@ func TestManyTrimsAreBounded(t *testing.T) {
 	r.checkReads()
 }
 
+func TestEmptiedBlocksAreBounded(t *testing.T) {
+	const pages = 200
+	r := newRig(t, 8*pages*pageSize, Options{BufferSize: mib, BlockSize: pageSize})
+	for round := range int64(8) {
+		r.mustWrite(round*pages*pageSize, pages*pageSize)
+		r.must(r.Trim(round*pages*pageSize, pages*pageSize))
+		r.mu.Lock()
+		blocks := len(r.blocks)
+		r.mu.Unlock()
+		if blocks > 2*mib/pageSize {
+			t.Fatalf("%d blocks for a buffer of %d pages", blocks, mib/pageSize)
+		}
+	}
+}
+
 func TestExtentsCountBufferedData(t *testing.T) {
 	r := openRig(t, [][]byte{make([]byte, 64*kib)}, Options{BufferSize: 64 * kib})
 	r.mustWrite(8*kib, 8*kib)
