@@ -27,12 +27,13 @@ func (d *Disk) openJournal(ctx context.Context) error {
 		return err
 	}
 	header, err := journal.ReadHeader(store)
-	if errors.Is(err, journal.ErrBlank) {
-		err = journal.CheckBlank(store, size)
-	} else if err == nil {
-		err = d.recover(ctx, header)
+	if err != nil && !errors.Is(err, journal.ErrBlank) {
+		return err
 	}
-	if err != nil {
+	if err := journal.CheckRoom(store, header, size); err != nil {
+		return err
+	}
+	if err := d.recover(ctx, header); err != nil {
 		return err
 	}
 	ring, err := journal.Start(store, header, size, d.opts.StoreID, d.size)
@@ -95,6 +96,9 @@ func (d *Disk) recover(ctx context.Context, header journal.Header) error {
 	}
 	close(finished)
 	reporter.Wait()
+	if err != nil && !d.opts.ChangedOnly && ctx.Err() == nil {
+		err = fmt.Errorf("%w; if the store has a bad sector, writing changed ranges only may get past it", err)
+	}
 	if err != nil {
 		return fmt.Errorf("recovery did not finish, and the journal is kept: %w", err)
 	}

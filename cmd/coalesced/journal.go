@@ -154,7 +154,7 @@ func newReplayCommand() *cobra.Command {
 		}
 		fmt.Fprintf(cmd.OutOrStdout(), "Replayed %d bytes. The journal is empty, and the backing store alone is the disk.\n", written)
 		if opts.Salvage {
-			fmt.Fprintln(cmd.OutOrStdout(), "What damaged records held is lost: check the file system before you mount it.")
+			fmt.Fprintln(cmd.OutOrStdout(), "Where records were damaged, the disk has older data: check the file system before you mount it.")
 		}
 		return nil
 	}

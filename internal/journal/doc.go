@@ -23,6 +23,7 @@
 //	 72 32  SHA-256 of the backing store's identity
 //	104  2  length of the text that follows
 //	106     the start of that identity, for people
+//	504  8  the most bytes that the journal has spanned, or 0 for its present size
 //
 // A record is one unit that describes it, then a unit for each page:
 //

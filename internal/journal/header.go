@@ -2,6 +2,7 @@ package journal
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
@@ -24,6 +25,7 @@ const (
 	headerSize     = sectorSize
 	headerUnits    = 2
 	storeNameStart = 106
+	storeNameEnd   = 504
 
 	// These bound what a header may claim, so that no sum of them overflows.
 	maxRingUnits = 1 << 32
@@ -61,9 +63,12 @@ type Header struct {
 	ID        ID
 	StoreName string // the start of the store's identity
 	StoreSize int64
+	// Sequence grows with each change of the header, and at a start jumps to the
+	// time, so that it also orders copies of a journal.
+	Sequence uint64
 
 	storeHash  [sha256.Size]byte
-	sequence   uint64
+	claimed    int64 // the most bytes that the journal has spanned
 	generation uint64
 	ringUnits  int64
 	tail       int64
@@ -84,7 +89,7 @@ func (h Header) Names(storeID string, storeSize int64) bool {
 
 func (h *Header) name(storeID string, storeSize int64) {
 	h.storeHash = sha256.Sum256([]byte(storeID))
-	h.StoreName = storeID[:min(len(storeID), headerSize-storeNameStart)]
+	h.StoreName = storeID[:min(len(storeID), storeNameEnd-storeNameStart)]
 	h.StoreSize = storeSize
 }
 
@@ -95,11 +100,16 @@ func ReadHeader(store backend.Backend) (Header, error) {
 		return Header{}, err
 	}
 	units := make([]byte, headerUnits*UnitSize)
-	if err := readPadded(store, size, units, 0); err != nil {
-		return Header{}, err
+	var unreadable error
+	for slot := range int64(headerUnits) {
+		unit := units[slot*UnitSize:][:UnitSize]
+		if err := readPadded(store, size, unit, slot*UnitSize); err != nil {
+			clear(unit)
+			unreadable = err
+		}
 	}
 	if allZero(units) {
-		return Header{}, ErrBlank
+		return Header{}, cmp.Or(unreadable, ErrBlank)
 	}
 	var newest Header
 	failure := ErrNotJournal
@@ -113,33 +123,34 @@ func ReadHeader(store backend.Backend) (Header, error) {
 				ErrVersion, version, Version)
 		}
 		failure = fmt.Errorf("%w: neither copy of its header is valid", ErrDamaged)
-		if h, ok := decodeHeader(raw); ok && h.sequence > newest.sequence {
+		if h, ok := decodeHeader(raw); ok && h.Sequence > newest.Sequence {
 			newest, newest.spareSlot = h, 1-slot
 		}
 	}
-	if newest.sequence == 0 {
-		return Header{}, failure
+	if newest.Sequence == 0 {
+		return Header{}, cmp.Or(unreadable, failure)
 	}
 	return newest, nil
 }
 
 func decodeHeader(raw []byte) (Header, bool) {
 	h := Header{
-		sequence:   le.Uint64(raw[16:]),
+		Sequence:   le.Uint64(raw[16:]),
 		ID:         ID(raw[24:40]),
 		generation: le.Uint64(raw[40:]),
 		ringUnits:  int64(le.Uint64(raw[48:])),
 		tail:       int64(le.Uint64(raw[56:])),
 		StoreSize:  int64(le.Uint64(raw[64:])),
 		storeHash:  [sha256.Size]byte(raw[72:104]),
+		claimed:    int64(le.Uint64(raw[storeNameEnd:])),
 	}
 	nameEnd := storeNameStart + int(le.Uint16(raw[104:]))
-	if le.Uint32(raw[12:]) != checksum(raw[16:]) || nameEnd > headerSize ||
+	if le.Uint32(raw[12:]) != checksum(raw[16:]) || nameEnd > storeNameEnd ||
 		h.ringUnits < 0 || h.ringUnits > maxRingUnits || h.tail < 0 || h.tail > maxPosition ||
 		h.StoreSize < 0 || h.StoreSize > maxStoreSize {
 		return Header{}, false
 	}
-	h.StoreName = string(raw[storeNameStart:nameEnd])
+	h.StoreName, h.claimed = string(raw[storeNameStart:nameEnd]), max(h.claimed, h.Size())
 	return h, true
 }
 
@@ -147,7 +158,7 @@ func (h Header) encode() []byte {
 	unit := make([]byte, UnitSize)
 	copy(unit, headerMagic)
 	le.PutUint32(unit[8:], Version)
-	le.PutUint64(unit[16:], h.sequence)
+	le.PutUint64(unit[16:], h.Sequence)
 	copy(unit[24:], h.ID[:])
 	le.PutUint64(unit[40:], h.generation)
 	le.PutUint64(unit[48:], uint64(h.ringUnits))
@@ -156,6 +167,7 @@ func (h Header) encode() []byte {
 	copy(unit[72:], h.storeHash[:])
 	le.PutUint16(unit[104:], uint16(len(h.StoreName)))
 	copy(unit[storeNameStart:], h.StoreName)
+	le.PutUint64(unit[storeNameEnd:], uint64(h.claimed))
 	le.PutUint32(unit[12:], checksum(unit[16:headerSize]))
 	return unit
 }
@@ -163,7 +175,7 @@ func (h Header) encode() []byte {
 // save makes both copies durable, one at a time, so that a power cut tears at
 // most one, and later damage to one never brings back an older tail.
 func (h *Header) save(store backend.Backend) error {
-	h.sequence++
+	h.Sequence++
 	unit := h.encode()
 	for range headerUnits {
 		if _, err := store.WriteAt(unit, h.spareSlot*UnitSize); err != nil {
@@ -177,16 +189,15 @@ func (h *Header) save(store backend.Backend) error {
 	return nil
 }
 
-// CheckBlank returns ErrNotJournal unless the store's first size bytes, which a
-// new journal would overwrite, are all zero.
-func CheckBlank(store backend.Backend, size int64) error {
+// CheckRoom returns ErrNotJournal unless all that a journal of this size would
+// newly overwrite is zeroes. header is the zero Header for a blank store.
+func CheckRoom(store backend.Backend, header Header, size int64) error {
 	stored, err := store.Size()
-	if err != nil {
+	if size = min(size, stored); err != nil || size <= header.claimed {
 		return err
 	}
-	size = min(size, stored)
 	chunk := make([]byte, min(size, 1<<20))
-	for offset := int64(0); offset < size; offset += int64(len(chunk)) {
+	for offset := header.claimed; offset < size; offset += int64(len(chunk)) {
 		if err := readPadded(store, size, chunk, offset); err != nil {
 			return err
 		}

@@ -3,6 +3,7 @@ package journal
 import (
 	"bytes"
 	"errors"
+	"syscall"
 	"testing"
 
 	"coalesced/internal/faultstore"
@@ -112,6 +113,32 @@ func TestEitherHeaderIsEnough(t *testing.T) {
 		image[at] ^= 1
 		if got, damage := replay(t, image, false); got != [3]byte{1, 2, 3} || damage != nil {
 			t.Errorf("byte %d: got %v and %v", at, got, damage)
+		}
+	}
+}
+
+func TestUnreadableUnit(t *testing.T) {
+	image, starts := threeRecords(t, true)
+	for bad := 0; bad < len(image); bad += UnitSize {
+		machine := faultstore.NewMachine(0)
+		store := machine.Add(image)
+		machine.SetHook(func(c faultstore.Call) error {
+			if c.Offset <= int64(bad) && int64(bad) < c.Offset+c.Length {
+				return syscall.EIO
+			}
+			return nil
+		})
+		header, err := ReadHeader(store)
+		must(t, err)
+		contents, err := Scan(t.Context(), store, header, ScanOptions{Salvage: true})
+		must(t, err)
+		want := int64(3 * UnitSize)
+		if starts[0] <= bad && bad < starts[3] {
+			want -= UnitSize
+		}
+		// The seal's place could have held a record.
+		if damaged := starts[0] <= bad && bad <= starts[3]; contents.Bytes() != want || errors.Is(contents.Damage, ErrDamaged) != damaged {
+			t.Errorf("byte %d: %d bytes, %v", bad, contents.Bytes(), contents.Damage)
 		}
 	}
 }

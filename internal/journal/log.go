@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"time"
 
 	"coalesced/backend"
 	"coalesced/internal/aligned"
@@ -34,11 +35,13 @@ type Log struct {
 // journal held must be durable in the backing store by now.
 func Start(store backend.Backend, previous Header, size int64, storeID string, storeSize int64) (*Log, error) {
 	l := &Log{store: store, header: previous}
-	if previous.sequence == 0 {
+	if previous.Sequence == 0 {
 		l.header.ID = newID()
 	}
 	l.header.name(storeID, storeSize)
 	l.header.ringUnits = size/UnitSize - headerUnits
+	l.header.claimed = max(l.header.claimed, l.header.Size())
+	l.header.Sequence = max(l.header.Sequence, uint64(max(0, time.Now().UnixNano())))
 	l.units = aligned.Bytes((1 + l.RecordPages()) * UnitSize)
 	return l, l.Restart()
 }
@@ -72,6 +75,9 @@ func Discard(store backend.Backend) error {
 		return nil
 	case errors.Is(err, ErrDamaged):
 		header = Header{ID: newID()}
+		if header.claimed, err = store.Size(); err != nil { // how far it went is lost
+			return err
+		}
 	case err != nil:
 		return err
 	}

@@ -3,6 +3,7 @@ package journal
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"coalesced/backend"
 	"coalesced/internal/aligned"
@@ -60,6 +61,10 @@ func Scan(ctx context.Context, store backend.Backend, header Header, opts ScanOp
 		}
 		if gap < 0 {
 			gap = position
+			// Elsewhere an unreadable unit holds nothing that counts.
+			if w.unreadableIn(position, 1) || described && w.unreadableIn(position, d.units()) {
+				c.Damage = fmt.Errorf("%w: %w", ErrDamaged, w.readErr)
+			}
 		}
 		position++
 		if unit := position % header.ringUnits; unit >= storedUnits {
@@ -75,6 +80,31 @@ type window struct {
 	end      int64 // one turn past the tail
 	start    int64
 	units    []byte
+
+	unreadable []int64 // positions, which read as zeroes
+	readErr    error
+}
+
+// maxUnreadable is where a device with bad sectors counts as a dead one.
+const maxUnreadable = 1024
+
+func (w *window) unreadableIn(position, units int64) bool {
+	return slices.ContainsFunc(w.unreadable, func(bad int64) bool { return position <= bad && bad < position+units })
+}
+
+// readEach saves what it can of a window that could not be read whole.
+func (w *window) readEach() error {
+	position := w.start
+	for unit := range slices.Chunk(w.units, UnitSize) {
+		if err := w.contents.readRing(unit, position); err != nil {
+			clear(unit)
+			w.unreadable, w.readErr = append(w.unreadable, position), err
+		}
+		if position++; len(w.unreadable) > maxUnreadable {
+			return w.readErr
+		}
+	}
+	return nil
 }
 
 func (w *window) holds(position, units int64) bool {
@@ -87,8 +117,10 @@ func (w *window) read(position, units int64) ([]byte, error) {
 			w.units = aligned.Bytes(windowUnits * UnitSize)
 		}
 		w.start, w.units = position, w.units[:min(windowUnits, w.end-position)*UnitSize]
-		if err := w.contents.readRing(w.units, position); err != nil {
-			return nil, err
+		if w.contents.readRing(w.units, position) != nil {
+			if err := w.readEach(); err != nil {
+				return nil, err
+			}
 		}
 	}
 	return w.units[(position-w.start)*UnitSize:][:units*UnitSize], nil

@@ -13,7 +13,7 @@ var (
 	// that was not given.
 	ErrNeedsJournal = errors.New("the backing store is not whole without its journal")
 	// ErrStaleJournal reports a journal that the store has moved on from.
-	ErrStaleJournal = errors.New("the backing store has been used without this journal since, so its data is out of date")
+	ErrStaleJournal = errors.New("the backing store has been used without this journal since")
 )
 
 // admit decides whether a store may be served with a journal. Either may be nil.
@@ -26,32 +26,54 @@ func admit(ctx context.Context, spec Spec, s *store, j *journalFile) error {
 		if err := checkBelongs(ctx, s, j, spec.Buffer.OnRecovery); err != nil {
 			return j.explain(err)
 		}
+		// Recovery would find damage too, but only after the files had grown.
+		if grows := s != nil && spec.Size > s.size || spec.journalSize() > j.size; grows && !j.blank() {
+			contents, err := j.scan(ctx, journal.ScanOptions{OnProgress: spec.Buffer.OnRecovery})
+			if err == nil {
+				err = contents.Damage
+			}
+			if err != nil {
+				return j.explain(err)
+			}
+		}
 	}
+	return checkWhole(ctx, spec, s, j)
+}
+
+// checkWhole refuses a store that may lack flushed data which j does not supply.
+func checkWhole(ctx context.Context, spec Spec, s *store, j *journalFile) error {
 	if s == nil || s.marker == nil || !s.marker.InUse {
 		return nil
 	}
 	m := s.marker
+	if j.is(m) && j.header.Names(s.Identity(), s.size) {
+		return nil
+	}
+	giveUp := "run `coalesced journal discard --backing " + spec.Backing + "`"
+	if m.Store != s.Identity() {
+		return fmt.Errorf("%w: it was copied or moved while %q was in use. If that journal still holds its data, "+
+			"run `coalesced journal replay --force`; if the copy was made right after a drain, %s", ErrNeedsJournal, m.Path, giveUp)
+	}
 	named := j
-	if !j.is(m.Journal) {
+	if !j.is(m) {
 		var err error
 		if named, err = openJournal(m.Path, true); err == nil {
 			defer named.close() //nolint:errcheck // only read
 		}
 	}
-	if !named.is(m.Journal) {
-		return fmt.Errorf("%w, which was %q and cannot be read there now: give that journal, or, if it is lost for good, "+
-			"run `coalesced journal discard --backing %s`", ErrNeedsJournal, m.Path, spec.Backing)
+	if !named.is(m) {
+		return fmt.Errorf("%w, which was %q and is not there now: give that journal, not an older copy; if it is lost for good, %s",
+			ErrNeedsJournal, m.Path, giveUp)
 	}
-	// A journal that has passed to another store was empty when it did.
-	if named == j && j.header.Names(s.Identity(), s.size) || !named.header.Names(m.Store, named.header.StoreSize) {
-		return nil
+	if !named.header.Names(m.Store, named.header.StoreSize) {
+		return nil // it has passed to another store, and was empty when it did
 	}
 	contents, err := named.scan(ctx, journal.ScanOptions{OnProgress: spec.Buffer.OnRecovery})
 	if err != nil || contents.Empty() {
 		return named.explain(err)
 	}
 	return fmt.Errorf("%w: %q holds flushed data from a run that did not stop cleanly; "+
-		"start with that journal, or run `coalesced journal replay`", ErrNeedsJournal, m.Path)
+		"start with that journal, or give it to `coalesced journal replay`", ErrNeedsJournal, m.Path)
 }
 
 // checkBelongs refuses a journal whose data must not be replayed onto s.
@@ -60,7 +82,7 @@ func checkBelongs(ctx context.Context, s *store, j *journalFile, onProgress func
 		return nil
 	}
 	named := s != nil && j.header.Names(s.Identity(), s.size)
-	if named && (s.marker == nil || s.marker.InUse && j.is(s.marker.Journal)) {
+	if named && (s.marker == nil || s.marker.InUse && j.is(s.marker)) {
 		return nil
 	}
 	contents, err := j.scan(ctx, journal.ScanOptions{OnProgress: onProgress})
@@ -71,7 +93,7 @@ func checkBelongs(ctx context.Context, s *store, j *journalFile, onProgress func
 		return fmt.Errorf("%w: it was written for %q, and the backing file given does not exist",
 			journal.ErrOtherStore, contents.StoreName)
 	case named:
-		return ErrStaleJournal
+		return fmt.Errorf("%w, says %s (if the last run had another state folder or user, start with that)", ErrStaleJournal, s.markerPlace)
 	}
 	return contents.CheckStore(s.Identity(), s.size)
 }

@@ -53,20 +53,23 @@ func (j *journalFile) close() error {
 
 func (j *journalFile) blank() bool { return errors.Is(j.headerErr, journal.ErrBlank) }
 
-// is reports whether j, which may be nil, is the journal with this identifier.
-func (j *journalFile) is(id string) bool {
-	return j != nil && j.headerErr == nil && j.header.ID.String() == id
+// is reports whether j, which may be nil, is the journal that m names, and not
+// an older copy of it.
+func (j *journalFile) is(m *marker) bool {
+	return j != nil && m != nil && j.headerErr == nil && j.header.ID.String() == m.Journal && j.header.Sequence >= m.Sequence
 }
 
-// checkUsable accepts a journal, or zeroes where one of this size would go.
+// checkUsable accepts a journal or a blank, with zeroes wherever it would grow.
 func (j *journalFile) checkUsable(size int64) error {
 	switch {
 	case j.file == nil:
 		return nil
-	case j.blank():
-		return journal.CheckBlank(j.file, size)
+	case j.blank() && isRegular(j.path):
+		size = j.size // a file is given whole; a device may have room to spare
+	case j.headerErr != nil && !j.blank():
+		return j.headerErr
 	}
-	return j.headerErr
+	return journal.CheckRoom(j.file, j.header, size)
 }
 
 func (j *journalFile) scan(ctx context.Context, opts journal.ScanOptions) (*journal.Contents, error) {
@@ -90,7 +93,7 @@ func (j *journalFile) explain(err error) error {
 	case errors.Is(err, journal.ErrOtherStore):
 		advice = "; give each disk its own journal, or, if this is the same disk moved or copied, run `coalesced journal replay --force`"
 	case errors.Is(err, ErrStaleJournal):
-		advice = "; run `coalesced journal discard`, or `coalesced journal replay --force` to write it over the newer data"
+		advice = "; only if that is so, run `coalesced journal discard`, or `coalesced journal replay --force` to write it over the newer data"
 	}
 	return fmt.Errorf("journal %q: %w%s", j.path, err, advice)
 }

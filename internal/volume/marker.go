@@ -21,9 +21,10 @@ const (
 // marker names the journal that a backing store was last served with. It is
 // kept in an extended attribute of a file, or else in the state folder.
 type marker struct {
-	Journal string `json:"journal"` // its identifier
-	Path    string `json:"path"`
-	Store   string `json:"store"` // the store's identity then; a copy has another
+	Journal  string `json:"journal"`  // its identifier
+	Sequence uint64 `json:"sequence"` // of its header then; an older copy has less
+	Path     string `json:"path"`
+	Store    string `json:"store"` // the store's identity then; a copy has another
 	// InUse is false once the store has been whole without that journal. The
 	// marker stays, so that an old copy of a journal is not replayed.
 	InUse bool `json:"in_use"`
@@ -49,6 +50,7 @@ func (s *store) markerPath() string {
 
 func (s *store) readMarker() (*marker, error) {
 	text, place, err := s.markerText()
+	s.markerPlace = place
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ENODATA) {
 		return nil, nil //nolint:nilnil // most stores have none
 	}

@@ -64,7 +64,7 @@ func openExisting(path string, readOnly bool) (*journalFile, error) {
 func (j *journalFile) report(ctx context.Context) (Report, error) {
 	r := Report{Path: j.path, Version: journal.Version, State: Clean, Size: j.size, Ranges: []Range{}}
 	if j.blank() {
-		return r, j.explain(journal.CheckBlank(j.file, j.size))
+		return r, j.explain(journal.CheckRoom(j.file, j.header, j.size))
 	}
 	if errors.Is(j.headerErr, journal.ErrDamaged) {
 		r.State, r.Damage = Damaged, j.headerErr.Error()
@@ -137,6 +137,11 @@ func Replay(ctx context.Context, spec Spec, opts ReplayOptions) (written int64, 
 	if err != nil {
 		return 0, j.explain(err)
 	}
+	if !opts.Force {
+		if err := checkWhole(ctx, spec, s, j); err != nil {
+			return 0, err
+		}
+	}
 
 	disk, err := coalesce.Open(ctx, s.device, s.tune(spec.Buffer))
 	if err != nil {
@@ -149,10 +154,13 @@ func Replay(ctx context.Context, spec Spec, opts ReplayOptions) (written int64, 
 	if err := journal.Discard(j.file); err != nil {
 		return 0, j.explain(err)
 	}
-	if s.marker != nil && j.is(s.marker.Journal) {
-		err = s.release()
+	if j.is(s.marker) {
+		return progress.total, s.release()
 	}
-	return progress.total, err
+	if err := checkWhole(ctx, spec, s, j); err != nil {
+		return progress.total, fmt.Errorf("replayed %d bytes, but %w", progress.total, err)
+	}
+	return progress.total, nil
 }
 
 type progressWriter struct {
@@ -204,7 +212,7 @@ func Discard(ctx context.Context, spec Spec, confirm func(Loss) error) (err erro
 		}
 		loss.Journal = &report
 	}
-	if awaits && !j.is(s.marker.Journal) {
+	if awaits && !j.is(s.marker) {
 		loss.Awaited = s.marker.Path
 	}
 	if err := confirm(loss); err != nil {

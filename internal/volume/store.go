@@ -22,11 +22,12 @@ type device interface {
 // store is an open backing store, with its marker.
 type store struct {
 	device
-	size     int64
-	direct   bool
-	file     string // its path, if it is a regular file
-	stateDir string
-	marker   *marker // nil if it has none
+	size        int64
+	direct      bool
+	file        string // its path, if it is a regular file
+	stateDir    string
+	marker      *marker // nil if it has none
+	markerPlace string  // where that was looked for
 }
 
 // openStore opens the backing store and has admit pass it, before the file is
@@ -62,6 +63,11 @@ func absent(path string) bool {
 	return errors.Is(err, fs.ErrNotExist) || err == nil && info.Mode().IsRegular() && info.Size() == 0
 }
 
+func isRegular(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.Mode().IsRegular()
+}
+
 func connect(ctx context.Context, spec Spec) (*store, error) {
 	s := &store{stateDir: cmp.Or(spec.StateDir, DefaultStateDir())}
 	if backend.IsUpstreamURI(spec.Backing) {
@@ -78,7 +84,7 @@ func connect(ctx context.Context, spec Spec) (*store, error) {
 			return nil, err
 		}
 		s.device, s.direct = file, file.Direct()
-		if info, err := os.Stat(spec.Backing); err == nil && info.Mode().IsRegular() {
+		if isRegular(spec.Backing) {
 			s.file = spec.Backing
 		}
 	}

@@ -7,7 +7,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
+	"os"
 
 	"golang.org/x/sys/unix"
 
@@ -104,10 +106,15 @@ func Open(ctx context.Context, spec Spec) (_ *Volume, err error) {
 		return nil, err
 	}
 	v := &Volume{}
+	_, statErr := os.Lstat(spec.Backing)
 	defer func() {
-		if err != nil {
-			err = errors.Join(err, v.closeFiles())
+		if err == nil {
+			return
 		}
+		if v.store != nil && v.store.file != "" && errors.Is(statErr, fs.ErrNotExist) {
+			_ = os.Remove(spec.Backing) // made just now, and still locked
+		}
+		err = errors.Join(err, v.closeFiles())
 	}()
 	if spec.Journal != "" {
 		if v.journal, err = openJournal(spec.Journal, false); err != nil {
@@ -148,7 +155,9 @@ func (v *Volume) mark(spec Spec) error {
 	if err != nil {
 		return v.journal.explain(err)
 	}
-	err = v.store.setMarker(marker{Journal: header.ID.String(), Path: v.journal.path, Store: v.store.Identity(), InUse: true})
+	err = v.store.setMarker(marker{
+		Journal: header.ID.String(), Sequence: header.Sequence, Path: v.journal.path, Store: v.store.Identity(), InUse: true,
+	})
 	if err != nil && v.store.marker == nil {
 		spec.logger().Warn("no marker can be kept, so a start without the journal after a crash will not be refused", "error", err)
 		return nil

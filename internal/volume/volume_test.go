@@ -189,6 +189,63 @@ func TestLostJournal(t *testing.T) {
 	refused(t, spec, ErrStaleJournal, spec.Backing, spec.Journal)
 }
 
+func copyFile(t *testing.T, from, to string) {
+	t.Helper()
+	testenv.Run(t, "cp", "--preserve=xattr", from, to)
+}
+
+func TestOlderCopiesOfTheJournal(t *testing.T) {
+	spec := newSpec(t)
+	clean, dirty := spec, spec
+	clean.Journal, dirty.Journal = spec.Journal+".clean", spec.Journal+".dirty"
+	opensWith(t, spec, 0)
+	copyFile(t, spec.Journal, clean.Journal)
+	crash(t, spec)
+	copyFile(t, spec.Journal, dirty.Journal)
+	refused(t, clean, ErrNeedsJournal, spec.Backing)
+	for _, force := range []bool{false, true} {
+		if _, err := Replay(t.Context(), clean, ReplayOptions{Force: force}); !errors.Is(err, ErrNeedsJournal) {
+			t.Errorf("Replay of an empty journal in place of the dirty one gave %v", err)
+		}
+	}
+
+	v, err := Open(t.Context(), spec)
+	must(t, err)
+	must(t, v.closeFiles())
+	_ = v.Disk.Close() // fails, as a crash would
+	refused(t, dirty, ErrStaleJournal, spec.Backing)
+	opensWith(t, spec, 3)
+}
+
+func TestImageCopiedWhileTheJournalWasDirty(t *testing.T) {
+	spec := newSpec(t)
+	crash(t, spec)
+	copied := withoutJournal(spec)
+	copied.Backing += ".copy"
+	copyFile(t, spec.Backing, copied.Backing)
+	opensWith(t, spec, 3)
+	refused(t, copied, ErrNeedsJournal)
+	copyFile(t, spec.Backing, copied.Backing)
+	opensWith(t, copied, 3)
+}
+
+func TestRingNeverGrowsOverOtherData(t *testing.T) {
+	spec := newSpec(t)
+	must(t, os.WriteFile(spec.Journal, append(make([]byte, 3<<20), bytes.Repeat([]byte{1}, 1<<20)...), 0o600))
+	spec.Journal = testenv.LoopDevice(t, spec.Journal)
+	for _, spec.JournalSize = range []int64{3 << 20, 1 << 20, 3 << 20} {
+		v, err := Open(t.Context(), spec)
+		must(t, err)
+		for range 16 { // through most of the ring
+			_, err = v.WriteAt(bytes.Repeat(flushed, 16), 0)
+			must(t, errors.Join(err, v.Sync()))
+		}
+		must(t, v.Close())
+	}
+	spec.JournalSize = 4 << 20
+	refused(t, spec, journal.ErrNotJournal, spec.Journal)
+}
+
 func TestDamagedJournal(t *testing.T) {
 	for want, repair := range map[int]func(Spec) error{
 		0: func(spec Spec) error { return Discard(t.Context(), spec, func(Loss) error { return nil }) },
@@ -200,7 +257,10 @@ func TestDamagedJournal(t *testing.T) {
 		image[6*journal.UnitSize]++ // in the second record
 		must(t, os.WriteFile(spec.Journal, image, 0o600))
 
+		larger := spec
+		larger.Size, larger.JournalSize = 2*diskSize, 4<<20
 		refused(t, spec, journal.ErrDamaged, spec.Backing, spec.Journal)
+		refused(t, larger, journal.ErrDamaged, spec.Backing, spec.Journal)
 		if _, err := Replay(t.Context(), spec, ReplayOptions{}); !errors.Is(err, journal.ErrDamaged) {
 			t.Fatalf("Replay gave %v", err)
 		}
@@ -214,7 +274,7 @@ func TestDamagedJournal(t *testing.T) {
 }
 
 func TestOtherFilesAreNeverOverwritten(t *testing.T) {
-	for _, content := range [][]byte{[]byte("my notes\n"), append(make([]byte, 64<<10), "a superblock"...)} {
+	for _, content := range [][]byte{[]byte("my notes\n"), append(make([]byte, 2<<20), "past the ring"...)} {
 		spec := newSpec(t)
 		must(t, os.WriteFile(spec.Journal, content, 0o600))
 		refused(t, spec, journal.ErrNotJournal, spec.Journal)
@@ -232,8 +292,8 @@ func TestJournalIsNotTheBackingStore(t *testing.T) {
 		}
 		must(t, os.Symlink(spec.Backing, spec.Journal))
 		refused(t, spec, unix.EBUSY)
-		if data := read(t, spec.Backing); !bytes.Equal(data, make([]byte, diskSize)) {
-			t.Error("the backing store was changed")
+		if data, err := os.ReadFile(spec.Backing); (err == nil) != exists || exists && !bytes.Equal(data, make([]byte, diskSize)) {
+			t.Error("the backing store was made or changed")
 		}
 	}
 }
