@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"net"
 	"os"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -97,10 +96,10 @@ func (c *conn) negotiate() bool {
 	c.socket.stream, c.terms = h.conn, h.terms
 	if err == nil {
 		c.socket.endHandshake()
-		log := c.log.With("export", strconv.Quote(c.name))
+		log := c.log.With("export", c.name)
 		if secure, ok := h.conn.(*tls.Conn); ok {
 			if chain := secure.ConnectionState().PeerCertificates; len(chain) > 0 {
-				log = log.With("certificate", strconv.Quote(chain[0].Subject.String()))
+				log = log.With("certificate", chain[0].Subject.String())
 			}
 		}
 		log.Info("client attached", "tls", h.secure)

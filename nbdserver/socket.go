@@ -16,11 +16,8 @@ var longAgo = time.Unix(1, 0)
 // any may call stopReading and interrupt.
 type socket struct {
 	accepted net.Conn
-	stream   net.Conn // accepted, or TLS over it
-
-	// For send, which must not allocate.
-	parts   [2][]byte
-	message net.Buffers
+	stream   net.Conn   // accepted, or TLS over it
+	raw      *rawSocket // the quicker way to use stream, if there is one
 
 	mu          sync.Mutex // orders the changes of deadline
 	readStopped bool
@@ -29,6 +26,7 @@ type socket struct {
 
 // endHandshake lifts the handshake's deadline.
 func (s *socket) endHandshake() {
+	s.raw = newRawSocket(s.stream)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !s.readStopped {
@@ -39,18 +37,27 @@ func (s *socket) endHandshake() {
 	}
 }
 
-func (s *socket) read(p []byte) (int, error) { return s.stream.Read(p) }
+func (s *socket) read(p []byte) (int, error) {
+	if s.raw != nil {
+		return s.raw.read(p)
+	}
+	return s.stream.Read(p)
+}
 
 // send writes head and then body, either of which may be empty.
 func (s *socket) send(head, body []byte) error {
-	s.message = s.parts[:0]
+	if s.raw != nil {
+		return s.raw.send(head, body)
+	}
 	for _, part := range [...][]byte{head, body} {
-		if len(part) > 0 {
-			s.message = append(s.message, part)
+		if len(part) == 0 {
+			continue
+		}
+		if _, err := s.stream.Write(part); err != nil {
+			return err
 		}
 	}
-	_, err := s.message.WriteTo(s.stream)
-	return err
+	return nil
 }
 
 // stopReading makes the running read, and all later ones, fail.
