@@ -11,16 +11,15 @@ import (
 // server may forget what it has not flushed when the connection ends or a flush
 // fails, and a flush that succeeds after that says nothing about it.
 type upstreamLedger struct {
-	syncing sync.Mutex // held for a whole Sync
-
 	mu       sync.Mutex
-	changes  uint64 // that have returned
-	flushed  uint64 // how many of them are durable, or reported as lost
-	settled  bool   // a flush has covered what earlier clients left, too
-	mishaps  uint64 // times that the server may have forgotten something
-	lost     bool   // the next Sync has to say so
-	failures uint64 // of Sync
-	failure  error  // the last one
+	flushing chan struct{} // while a flush runs; closed at its end
+	changes  uint64        // that have returned
+	flushed  uint64        // how many of them are durable, or reported as lost
+	settled  bool          // a flush has covered what earlier clients left, too
+	mishaps  uint64        // times that the server may have forgotten something
+	lost     bool          // the next Sync has to say so
+	failures uint64        // of Sync
+	failure  error         // the last one
 }
 
 // connectionLost is called before any request can use the next connection.
@@ -49,12 +48,14 @@ func (l *upstreamLedger) record(change func() error) error {
 
 func (l *upstreamLedger) sync(flush func() error) error {
 	l.mu.Lock()
-	failures := l.failures
-	l.mu.Unlock()
-	l.syncing.Lock()
-	defer l.syncing.Unlock()
-	l.mu.Lock()
 	defer l.mu.Unlock()
+	failures := l.failures
+	for l.flushing != nil {
+		ended := l.flushing
+		l.mu.Unlock()
+		<-ended
+		l.mu.Lock()
+	}
 	if l.failures != failures {
 		return l.failure // this caller has had no chance to write again either
 	}
@@ -62,9 +63,12 @@ func (l *upstreamLedger) sync(flush func() error) error {
 	var err error
 	covered := l.changes
 	if !l.lost && (covered != l.flushed || !l.settled) {
+		l.flushing = make(chan struct{})
 		l.mu.Unlock()
 		err = flush()
 		l.mu.Lock()
+		close(l.flushing)
+		l.flushing = nil
 	}
 	switch {
 	case err != nil:
