@@ -8,7 +8,7 @@ import (
 )
 
 // ErrTooLarge is wrapped by NewOffline's error for an input that is past the
-// rule's limit, or within it but too hard to finish in a few seconds.
+// rule's limit, or within it but too hard to finish in about ten seconds.
 var ErrTooLarge = offline.ErrTooLarge
 
 var offlineRules = []struct {

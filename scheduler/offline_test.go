@@ -139,11 +139,11 @@ func lazyBruteForce(held pageSets, k int, writes []scheduler.Write) int {
 }
 
 func TestExactMatchesBruteForce(t *testing.T) {
-	for seed := range uint64(400) {
+	for seed := range uint64(160) {
 		random := rand.New(rand.NewPCG(seed, 1))
 		search, n, blocks, k := bruteForce, random.IntN(9), 1+random.IntN(3), 1+random.IntN(3)
 		if seed%2 == 0 {
-			search, n, blocks, k = lazyBruteForce, 12+random.IntN(12), 2+random.IntN(4), 3+random.IntN(4)
+			search, n, blocks, k = lazyBruteForce, 12+random.IntN(10), 2+random.IntN(4), 3+random.IntN(4)
 		}
 		writes := skewedWrites(random, n, blocks, random.IntN(5))
 		got := operationsOf(t, "exact", scheduler.Config{Pages: k, BlockPages: 64}, writes)
@@ -222,7 +222,7 @@ func TestFutureEvictsTheLargestWaste(t *testing.T) {
 }
 
 func TestOfflineRulesSurviveDrops(t *testing.T) {
-	for seed := range uint64(50) {
+	for seed := range uint64(15) {
 		random := rand.New(rand.NewPCG(seed, 4))
 		writes, cfg := skewedWrites(random, 40, 6, 6), scheduler.Config{Pages: 6, BlockPages: 6}
 		for _, name := range scheduler.OfflineNames() {

@@ -23,7 +23,8 @@ type option struct {
 // a shortest path over those points. The options are kept oldest first. An older
 // one holds every page that a newer one does, so it survives only if cheaper.
 func (r *relaxation) cheapest(h history) float64 {
-	options := append(r.options[:0], option{since: -1})
+	r.options = append(r.options[:0], option{since: -1})
+	options := r.options
 	if len(r.before) <= len(h.arrivals) {
 		r.before = make([]int32, 2*len(h.arrivals))
 	}

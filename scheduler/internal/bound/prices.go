@@ -46,7 +46,6 @@ func (r *relaxation) value(prices []float64) float64 {
 // checks where the colours' own choices overfill the buffer, and lowers it at the
 // others.
 func (r *relaxation) maximize() float64 {
-	r.rent, r.change = make([]float64, r.checks+1), make([]int32, r.checks+1)
 	k := float64(r.k)
 	prices := make([]float64, r.checks)
 	for i := range prices {

@@ -118,6 +118,7 @@ func (w *window) relax(drain bool) *relaxation {
 	}
 
 	r := &relaxation{k: w.k, interval: w.interval, checks: int(w.nextCheck())}
+	r.rent, r.change = make([]float64, r.checks+1), make([]int32, r.checks+1)
 	start := int32(0)
 	for i, c := range w.colours {
 		h := history{arrivals: merge(sorted[start:next[i]]), free: c.ending == trimmed, end: c.end}

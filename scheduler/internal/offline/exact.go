@@ -68,7 +68,7 @@ func Exact(items []Item, k int) (Plan, error) {
 					ErrTooLarge, t+1, len(items))
 			}
 		}
-		searched += next.tried
+		searched += next.tried + 3*next.bytes // the second part is for undominated
 		states = undominated(next.states)
 	}
 
@@ -156,7 +156,7 @@ func (l *layer) reach(from state, held []holding, victim, t int) {
 // each colour of which it holds more, at no higher total cost.
 func undominated(states []state) []state {
 	const maxRivals = 32
-	slices.SortStableFunc(states, func(a, b state) int {
+	slices.SortFunc(states, func(a, b state) int {
 		return cmp.Or(cmp.Compare(a.cost, b.cost), cmp.Compare(len(a.content), len(b.content)))
 	})
 	kept := states[:0]

@@ -3,6 +3,9 @@ package offline
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
+
+	"gonum.org/v1/gonum/floats"
 
 	"coalesced/scheduler/internal/reference"
 )
@@ -11,53 +14,74 @@ const (
 	// LPLimit is the most items for Approximate.
 	LPLimit = 400
 
+	// lpGap is how far from the optimum the LP's solution may be. The rounding
+	// loses far more.
+	lpGap = 0.01
+
 	// maxLPWork bounds the time for the LP. It counts multiplications.
-	maxLPWork = 10_000_000_000
+	maxLPWork = 8_000_000_000
 
 	// strategies is the size of the population that the rounding samples from.
 	strategies = 64
 )
 
-// Approximate returns the plan of the paper's offline algorithm, which rounds an
-// optimal solution of LP_k. As in the paper, every item takes a slot. It takes at
+// Approximate returns the plan of the paper's offline algorithm, which rounds a
+// solution of LP_k. As in the paper, every item takes a slot. It takes at
 // most LPLimit items.
 func Approximate(items []Item, k int, seed uint64) (Plan, error) {
 	if len(items) <= k {
 		return nil, nil
 	}
-	x, err := solveLP(items, k, maxLPWork)
+	x, err := solveLP(items, k, lpGap, maxLPWork)
 	if err != nil {
 		return nil, err
 	}
 	return round(items, k, x)[rand.New(rand.NewPCG(seed, 0)).IntN(strategies)], nil
 }
 
-// solveLP solves LP_k by cutting planes, with one variable for each item. Each
-// colour's last variable is fixed at 1, which counts the final drain.
-func solveLP(items []Item, k, maxWork int) ([]float64, error) {
+// solveLP returns a feasible solution of LP_k, with one variable for each item,
+// whose value is within a factor of 1+gap of the optimum. Each colour's last
+// variable is at least 1, which counts the final drain.
+//
+// It closes in from both sides. outer is optimal for the cuts so far, and inner
+// is feasible. The oracle is asked about a point between them, which either
+// yields cuts or is the next inner. Asking about outer itself takes many more
+// rounds.
+func solveLP(items []Item, k int, gap float64, maxWork int) ([]float64, error) {
+	const reach = 0.6 // how far from inner towards outer
+	n := len(items)
 	_, itemsOf := colours(items)
-	fixed := make([]bool, len(items))
+	fixed := make([]bool, n)
 	for _, same := range itemsOf {
 		fixed[same[len(same)-1]] = true
 	}
-	lp, o := newCovering(len(items)), newOracle(itemsOf, len(items), k)
-	x := make([]float64, len(items))
-
-	// Constraints with a small excess are cheap to find and settle most of x,
-	// so the search widens only when it finds nothing.
-	for maxExcess := 1; ; {
-		for t := range x {
-			if x[t] = max(0, lp.x[t]); fixed[t] {
-				x[t] = 1
+	lp, o := newCovering(n), newOracle(itemsOf, n, k)
+	inner, outer, between := slices.Repeat([]float64{1}, n), make([]float64, n), make([]float64, n)
+	for lp.work+o.work <= maxWork {
+		for t := range n {
+			if outer[t] = max(0, lp.x[t]); fixed[t] {
+				outer[t] = 1
 			}
+			between[t] = inner[t] + reach*(outer[t]-inner[t])
 		}
-		cuts := o.separate(x, maxExcess)
-		if len(cuts) == 0 && k+maxExcess >= len(items) {
-			return x, nil
-		}
-		if len(cuts) == 0 {
-			maxExcess *= 2
-			continue
+		lower := floats.Sum(outer)
+		var cuts []constraint
+		if floats.Sum(inner) > (1+gap/2)*lower {
+			if cuts, _ = o.separate(between, false); len(cuts) == 0 {
+				copy(inner, between)
+				continue
+			}
+		} else {
+			// inner has passed only samples. Ask everything, and scale it to fit.
+			var least float64
+			if cuts, least = o.separate(inner, true); least > 0 {
+				floats.Scale(1/least, inner)
+			} else {
+				inner = slices.Repeat([]float64{1}, n)
+			}
+			if floats.Sum(inner) <= (1+gap)*lower {
+				return inner, nil
+			}
 		}
 		lp.prune()
 		for _, c := range cuts {
@@ -66,29 +90,8 @@ func solveLP(items []Item, k, maxWork int) ([]float64, error) {
 		if err := lp.solve(maxWork - o.work); err != nil {
 			return nil, fmt.Errorf("%w: %w", ErrTooLarge, err)
 		}
-		if lp.work+o.work > maxWork {
-			return nil, fmt.Errorf("%w: the LP for these %d page writes takes too long; use fewer", ErrTooLarge, len(items))
-		}
 	}
-}
-
-// separate returns, for each t, the most violated constraint with an excess of
-// at most maxExcess.
-func (o *oracle) separate(x []float64, maxExcess int) (cuts []constraint) {
-	for t := o.k; t < len(x); t++ {
-		arrived := o.arrived(t)
-		var worst constraint
-		least := 1.0
-		for excess := 1; excess <= min(maxExcess, t+1-o.k); excess++ {
-			if c, violated := o.mostViolated(x, arrived, excess); violated && c.dot(x) < least {
-				worst, least = c, c.dot(x)
-			}
-		}
-		if least < 1 {
-			cuts = append(cuts, worst)
-		}
-	}
-	return cuts
+	return nil, fmt.Errorf("%w: the LP for these %d page writes takes too long; use fewer", ErrTooLarge, n)
 }
 
 // without moves the variables that are fixed at 1 to the right side.

@@ -2,6 +2,7 @@ package offline
 
 import (
 	"math"
+	"math/rand/v2"
 	"slices"
 )
 
@@ -27,17 +28,44 @@ type oracle struct {
 	k       int
 	itemsOf [][]int // each colour's items
 	work    int
+	sample  *rand.Rand
 
 	least [][]float64 // least[j][y]: the least f_1 + … + f_j with y items in all
 	f     [][]float64
 }
 
 func newOracle(itemsOf [][]int, n, k int) *oracle {
-	o := &oracle{k: k, itemsOf: itemsOf, f: make([][]float64, len(itemsOf))}
+	o := &oracle{k: k, itemsOf: itemsOf, sample: rand.New(rand.NewPCG(1, 1)), f: make([][]float64, len(itemsOf))}
 	for range len(itemsOf) + 1 {
 		o.least = append(o.least, make([]float64, n+1))
 	}
 	return o
+}
+
+// separate returns the most violated constraint for each t, and the least left
+// side of all, or 1. Unless it is thorough it tries only a sample of the values
+// of W, since neighbouring ones give much the same constraint.
+func (o *oracle) separate(x []float64, thorough bool) (cuts []constraint, least float64) {
+	least = 1
+	for t := o.k; t < len(x); t++ {
+		// A colour that has just been removed in full adds at least as much to a
+		// constraint's left side as to its right.
+		arrived := slices.DeleteFunc(o.arrived(t), func(items []int) bool { return x[items[len(items)-1]] >= 1 })
+		var worst constraint
+		left := 1.0
+		for excess := 1; excess <= t+1-o.k; excess++ {
+			if !thorough && o.sample.IntN(excess) >= 2 {
+				continue
+			}
+			if c, violated := o.mostViolated(x, arrived, excess); violated && c.dot(x) < left {
+				worst, left = c, c.dot(x)
+			}
+		}
+		if left < 1 {
+			cuts, least = append(cuts, worst), min(least, left)
+		}
+	}
+	return cuts, least
 }
 
 // arrived returns each colour's items up to item t.

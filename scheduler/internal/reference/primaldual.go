@@ -16,46 +16,50 @@ type PrimalDual struct {
 	Step float64
 
 	Alpha  float64 // the sum of all α
+	Cost   float64 // the primal objective
 	Profit float64 // the dual objective
 }
 
 // FixConstraint implements Routine.
 func (r *PrimalDual) FixConstraint(p *Program) {
 	for p.Proper() && p.Violated() { // line 1
-		if seed(p) {
-			continue
-		}
 		dAlpha := r.stepSize(p)
 		for _, c := range p.Colours {
-			c.latest().X += growth(p, c, dAlpha) // line 13
+			r.raise(c, growth(p, c, dAlpha))
 			for i, pair := range c.Pairs {
 				pair.load += p.Capped(i+1) * dAlpha // line 15
 			}
 		}
 		r.Alpha += dAlpha
 		r.Profit += p.Excess() * dAlpha
+		r.seed(p)
 	}
+}
+
+// raise is line 13.
+func (r *PrimalDual) raise(c *Colour, dx float64) {
+	c.latest().X += dx
+	r.Cost += dx
 }
 
 func (c *Colour) latest() *Pair { return c.Pairs[len(c.Pairs)-1] }
 
-// seed runs lines 4 to 8, and reports whether a dual constraint turned tight.
-func seed(p *Program) (found bool) {
-	const tolerance = 1e-12
+// seed runs lines 4 to 8 for the dual constraints that have just turned tight.
+func (r *PrimalDual) seed(p *Program) {
+	const tolerance = 1e-9
 	for _, c := range p.Colours {
 		var suffix, dx float64 // X_c[τ, t] and dx_c(t)
 		for _, pair := range slices.Backward(c.Pairs) {
 			suffix += pair.X
 			if !pair.tight && pair.load >= 1-tolerance { // line 4
-				pair.tight, found = true, true
-				if suffix < p.Seed { // line 6
+				pair.tight = true
+				if suffix < p.Seed*(1-tolerance) { // line 6
 					dx = p.Seed
 				}
 			}
 		}
-		c.latest().X += dx
+		r.raise(c, dx)
 	}
-	return found
 }
 
 // growth returns dx_c(t) for a step of dAlpha: lines 9 to 12.

@@ -75,15 +75,6 @@ func (p *Program) Z(pair *Pair) Mass {
 	return Mass(math.Ceil(min(p.Gamma*pair.X, 1) * float64(One)))
 }
 
-// Total returns a colour's z since time 0.
-func (p *Program) Total(c *Colour) Mass {
-	sum := c.retired
-	for _, pair := range c.Pairs {
-		sum += p.Z(pair)
-	}
-	return sum
-}
-
 // Proper reports whether the constraint is proper (Definition 3.1).
 func (p *Program) Proper() bool {
 	for _, c := range p.Colours {

@@ -56,9 +56,6 @@ func (r *Random) Step(colour int64) [][]int64 {
 	return r.removals
 }
 
-// Colour returns the state of a colour, or nil if it has not appeared.
-func (r *Random) Colour(id int64) *Colour { return r.byID[id] }
-
 func (r *Random) arrive(id int64) {
 	r.Time++
 	r.Weight++
