@@ -136,8 +136,17 @@ func TestCheapestMatchesEverySchedule(t *testing.T) {
 				want = min(want, cost)
 			}
 		}
-		if got := w.relax(drain).value(prices); math.Abs(got-want) > 1e-9 {
+		r := w.relax(drain)
+		if got := r.value(prices); math.Abs(got-want) > 1e-9 {
 			t.Fatalf("seed %d: got %g, want %g", seed, got, want)
+		}
+		operations, held := want, 0
+		for i, price := range prices {
+			held += int(r.change[i])
+			operations -= price * float64(held-w.k)
+		}
+		if math.Abs(operations-math.Round(operations)) > 1e-9 {
+			t.Fatalf("seed %d: the pages reported as held leave %g operations", seed, operations)
 		}
 	}
 }

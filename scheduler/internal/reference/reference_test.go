@@ -189,3 +189,22 @@ func TestProcedure1OnLoneItems(t *testing.T) {
 		t.Errorf("α = %g and W = %d, want %g and 0", solver.Alpha, r.Weight, want)
 	}
 }
+
+// Four colours that grow in turn would each meet the same strategy every time.
+func TestProperty4WhenColoursGrowInStep(t *testing.T) {
+	const colours = 4
+	r := NewRandom(Params{K: 1, Gamma: 2, Lambda: 36, Strategies: colours}, nil)
+	for i := range int64(15 * colours) {
+		r.arrive(i % colours)
+		if c := r.byID[i%colours]; len(c.Pairs) >= 8 && len(c.Pairs) < 15 {
+			c.latest().X = 0.25 / r.Gamma
+		}
+		r.classes.adjust(r.classSets())
+		r.large.adjust(r.largeSet())
+		for _, mu := range []int{mu2, mu3} {
+			if lacks := broken(&r.Program, mix{mu}); lacks != nil {
+				t.Fatalf("item %d: μ%d lacks Properties %v", i, mu+1, lacks)
+			}
+		}
+	}
+}
