@@ -101,12 +101,3 @@ func BenchmarkPage(b *testing.B) {
 		}
 	}
 }
-
-func mustNew(tb testing.TB, name string, cfg Config) Scheduler {
-	tb.Helper()
-	s, err := New(name, cfg)
-	if err != nil {
-		tb.Fatal(err)
-	}
-	return s
-}

@@ -24,7 +24,7 @@ type calendarEvent struct {
 }
 
 func newCalendar(capacity int) calendar {
-	days := max(1<<bits.Len(uint(capacity-1)), calendarSpan)
+	days := max(1<<bits.Len(uint(capacity-1))/2, calendarSpan)
 	return calendar{
 		events:      make([]calendarEvent, capacity+1),
 		days:        make([]ref, days),
@@ -74,9 +74,10 @@ func (c *calendar) bringForward(r ref, at float64) {
 	c.insert(r, at)
 }
 
-// earliest returns the time of the first event. There must be one.
-func (c *calendar) earliest() float64 {
-	for len(c.heap) == 0 {
+// reaches reports whether the first event comes by the limit. If the limit is
+// infinite, there must be an event.
+func (c *calendar) reaches(limit float64) bool {
+	for len(c.heap) == 0 && float64(c.today+1) <= limit*c.daysPerUnit {
 		c.today++
 		first := c.firstOn(c.today)
 		r := *first
@@ -86,20 +87,17 @@ func (c *calendar) earliest() float64 {
 			r = event.next
 		}
 	}
-	return c.events[c.heap[0]].at
+	return len(c.heap) > 0 && c.events[c.heap[0]].at <= limit
 }
 
-// pop removes an event up to clock, which earliest has returned, or gives none.
-func (c *calendar) pop(clock float64) ref {
-	if len(c.heap) == 0 || c.events[c.heap[0]].at > clock {
-		return none
-	}
+// pop removes the first event, after reaches has found it.
+func (c *calendar) pop() (ref, float64) {
 	first, last := c.heap[0], len(c.heap)-1
 	moved := c.heap[last]
 	if c.heap = c.heap[:last]; last > 0 {
 		c.siftDown(moved)
 	}
-	return first
+	return first, c.events[first].at
 }
 
 // shiftBack subtracts a multiple of calendarSpan from all times.

@@ -17,7 +17,8 @@ type primalDual struct {
 	maxBlocks    int
 	reused, aged ref // two hands that go round the table
 	newPages     uint
-	tickShare    int // of the next tick, in units of 1/k
+	tickShare    int   // of the next tick, in units of 1/k
+	prefetched   int32 // keeps the compiler from dropping the reads
 }
 
 // knownBlock is a block that is held, or that the solver has items of, or that
@@ -54,7 +55,9 @@ func (p *primalDual) Add(w Write) {
 	b.pages, b.nextPage = pagesAfter(b.pages, w), uint16(w.Page+1)
 	p.visit.pages++
 	p.visit.atEnd = w.Page == p.cfg.BlockPages-1
-	if !w.More || p.visit.atEnd {
+	// A block in mid-visit goes last. One that holds most of the buffer gets no
+	// such shelter, or a long request would push out every other block.
+	if !w.More || p.visit.atEnd || 2*int(b.pages) > p.cfg.Pages {
 		p.endVisit()
 	} else if p.visit.pages == 1 || b.pages == 1 {
 		p.publish(r)
@@ -81,17 +84,32 @@ func (p *primalDual) recordOf(block int64) ref {
 	if r := p.blocks.find(block); r != none {
 		return r
 	}
-	if p.blocks.inUse >= max(p.maxBlocks, 2*len(p.held.blocks)) {
-		for {
-			p.reused = p.blocks.after(p.reused)
-			if b := p.blocks.at(p.reused); p.reused != none && b.pages == 0 && b.colour == none {
-				b.age(p.forecast, p.held.now)
-				p.blocks.remove(p.reused)
-				break
-			}
-		}
+	if p.blocks.free == none && p.blocks.inUse >= max(p.maxBlocks, 2*len(p.held.blocks)) {
+		p.forgetSome()
 	}
 	return p.blocks.insert(block)
+}
+
+// forgetSome frees the next few records that are only remembered. Freeing
+// several at once overlaps their cache misses.
+func (p *primalDual) forgetSome() {
+	var room [16]ref
+	batch := room[:min(1+p.cfg.Pages/64, len(room))]
+	for i := 0; i < len(batch); {
+		p.reused = p.blocks.after(p.reused)
+		if b := p.blocks.at(p.reused); p.reused != none && b.pages == 0 && b.colour == none {
+			batch[i] = p.reused
+			i++
+		}
+	}
+	for _, r := range batch {
+		p.prefetched += p.blocks.touchBucket(r)
+	}
+	for _, r := range batch {
+		p.blocks.at(r).age(p.forecast, p.held.now)
+		*p.blocks.at(r) = knownBlock{} // the other hand passes free records too
+		p.blocks.remove(r)
+	}
 }
 
 func (p *primalDual) endVisit() {

@@ -34,7 +34,7 @@ func Names() []string {
 }
 
 // New returns the online rule of that name. It reserves all its memory at once,
-// at most 250 bytes for each of cfg.Pages, which may be up to 2^28.
+// about 250 bytes for each of cfg.Pages, which may be up to 2^28.
 func New(name string, cfg Config) (Scheduler, error) {
 	if cfg.Pages < 1 || cfg.Pages > maxOnlinePages {
 		return nil, fmt.Errorf("a scheduler's buffer holds 1 to %d pages, not %d", maxOnlinePages, cfg.Pages)

@@ -15,6 +15,8 @@ const (
 	speakerStep = 9.0 / 8
 	// roundingSlack absorbs floating-point error where two values meet.
 	roundingSlack = 1e-9
+	// simultaneous is the time within which events are a tie, split only by rounding.
+	simultaneous = 1e-11
 )
 
 // solver is the fractional solver (Procedure 1 inside Algorithm 2) together with
@@ -27,14 +29,13 @@ type solver struct {
 	k         int
 	maxWeight float64 // W − k′
 	seed      float64 // γ/log³k, at most 1
-	// loneGrowth is the time in which a lone item's z grows from the seed to 1.
-	loneGrowth float64
 
 	items int     // W: the items since s, of all colours
 	clock float64 // the sum of α, less what rebasing took off
 	// rebased is what rebasing took off the clock, and forgotten the z before s.
 	rebased, forgotten float64
 
+	lone     loneQueue
 	colours  pool[colour]
 	runs     pool[run]
 	events   calendar // no colour flushes or advances before its event
@@ -55,7 +56,7 @@ type solverObserver interface {
 type colour struct {
 	z, at   float64 // the colour's z since s_c was z when the clock was at
 	next    float64 // the clock at its next event; until then the leader's wish holds
-	nextZ   float64 // z at that event, or unknown, or asleep
+	nextZ   float64 // z at that event, or unknown
 	flushAt float64 // the z at which the sampled strategy flushes it next
 
 	first, last               ref // its runs, oldest first
@@ -64,12 +65,8 @@ type colour struct {
 	owner                     ref
 }
 
-const (
-	// unknown marks an event that is set by the clock: a constraint turning tight.
-	unknown = 0
-	// asleep marks the seeding of a lone item, which is put off until its flush.
-	asleep = -1
-)
+// unknown is the z of an event that the clock sets: a constraint turning tight.
+const unknown = 0
 
 // run stands for items of one colour that arrived while the clock stood still.
 // The last has the same X as the others and more load, so only it counts.
@@ -96,7 +93,7 @@ func newSolver(cfg Config, observer solverObserver) *solver {
 		events:    newCalendar(cfg.Pages),
 		observer:  observer,
 	}
-	s.loneGrowth = math.Log(1 / s.seed)
+	s.lone = newLoneQueue(cfg.Pages, s.seed, s.weight(&run{items: 1}))
 	s.offsets.Seed(cfg.Seed, solverGamma)
 	return s
 }
@@ -113,44 +110,40 @@ func (s *solver) weight(r *run) float64 {
 func (s *solver) tightAt(r *run) float64 { return r.since + 1/s.weight(r) }
 
 // add gives an item to a colour, or to a new one if id is none, and returns the
-// colour's ref. The caller stores that, then calls solve.
+// colour's ref, which may have changed. The caller stores that, then calls
+// solve. The owner is not none.
 func (s *solver) add(id, owner ref) ref {
+	s.items++
 	if id == none {
-		return s.open(owner)
+		// The offset is uniform in (0, 1), and stays exact when 1 is added.
+		item := loneItem{since: s.clock, flushAt: float32(s.offsets.Uint64()>>41|1) / (1 << 23), owner: owner}
+		if id = s.lone.push(item); id == none {
+			id = s.open(item)
+		}
+		return id
+	}
+	if id < none {
+		id = s.open(s.lone.take(id, s.clock))
 	}
 	s.extend(id)
 	return id
 }
 
-// open adds the first item of a colour, and returns the colour's ref.
-func (s *solver) open(owner ref) ref {
-	s.items++
+// open makes a colour of a lone item, and brings it up to the clock.
+func (s *solver) open(item loneItem) ref {
 	id, r := s.colours.get(), s.runs.get()
-	s.runs.items[r] = run{since: s.clock, items: 1}
+	s.runs.items[r] = run{since: item.since, items: 1}
 	c := &s.colours.items[id]
-	c.first, c.last, c.firstSpeaker, c.lastSpeaker, c.owner = r, r, r, r, owner
-	c.at, c.next = s.clock, s.tightAt(&s.runs.items[r])
-	c.flushAt = float64(s.offsets.Uint64()>>11+1) / (1 << 53) // uniform in (0, 1]
-
-	// Most colours stay at one item. Let those sleep until their flush.
-	wake := c.next
-	c.nextZ = asleep
-	if c.flushAt > s.seed { // which takes a k so large that the item weighs 1
-		wake += max(s.loneGrowth+math.Log(c.flushAt), 0)
-	}
-	s.events.insert(id, wake)
+	c.first, c.last, c.firstSpeaker, c.lastSpeaker, c.owner = r, r, r, r, item.owner
+	c.at, c.next, c.flushAt = item.since, s.tightAt(&s.runs.items[r]), float64(item.flushAt)
+	s.wake(id)
 	return id
 }
 
-// extend adds an item to a colour that has some.
+// extend adds an item to a colour.
 func (s *solver) extend(id ref) {
-	s.items++
 	c := &s.colours.items[id]
-	if c.nextZ == asleep {
-		c.nextZ = unknown
-	}
 	if s.runs.items[c.last].since != s.clock {
-		s.catchUp(c)
 		r := s.runs.get()
 		s.runs.items[r] = run{before: s.zAt(c, s.clock), since: s.clock, items: s.runs.items[c.last].items}
 		s.runs.items[c.last].next, c.last = r, r
@@ -179,12 +172,26 @@ func (s *solver) offerSpeaker(c *colour, r ref) bool {
 // solve is Algorithm 2, to be called after each item: it raises the duals until
 // s has advanced so far that W < k.
 func (s *solver) solve() {
-	for s.items >= s.k {
-		s.clock = s.events.earliest()
-		for id := s.events.pop(s.clock); id != none; id = s.events.pop(s.clock) {
+	if s.items < s.k {
+		return
+	}
+	for limit := math.Inf(1); ; {
+		lone := s.lone.nextRetirement()
+		if s.events.reaches(min(lone, limit)) {
+			var id ref
+			id, s.clock = s.events.pop()
 			s.wake(id)
+		} else if lone > limit {
+			break
+		} else if s.clock = lone; s.lone.retire(s.observer) {
+			s.items--
+			s.forgotten++
+		}
+		if s.items < s.k {
+			limit = s.clock + simultaneous
 		}
 	}
+	s.lone.flush(s.clock, s.observer)
 	if s.clock >= rebaseAt {
 		s.rebase()
 	}
@@ -193,13 +200,6 @@ func (s *solver) solve() {
 // wake handles a colour's event, and schedules its next.
 func (s *solver) wake(id ref) {
 	c := &s.colours.items[id]
-	if c.nextZ == asleep {
-		c.z, c.at, c.leader = s.seed, c.next, c.first
-		c.next, c.nextZ = c.at+s.loneGrowth, 1
-		s.flushUpTo(c, c.flushAt)
-		s.events.insert(id, c.next)
-		return
-	}
 	if s.catchUp(c); c.first == none {
 		s.colours.put(id)
 		s.observer.retired(c.owner)
@@ -356,6 +356,7 @@ func (s *solver) rebase() {
 	s.clock -= rebaseAt
 	s.rebased += rebaseAt
 	s.events.shiftBack(rebaseAt)
+	s.lone.shiftBack(rebaseAt)
 	for id := range s.colours.items {
 		c := &s.colours.items[id]
 		c.at, c.next = c.at-rebaseAt, c.next-rebaseAt

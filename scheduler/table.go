@@ -140,6 +140,12 @@ func (t *blockTable[T]) link(r ref) {
 	}
 }
 
+// touchBucket reads a record's bucket into the cache, and returns part of it.
+func (t *blockTable[T]) touchBucket(r ref) int32 {
+	i, _ := t.hash(t.records[r].block)
+	return t.buckets[i].slots[0]
+}
+
 // remove frees a record and returns the number of its block.
 func (t *blockTable[T]) remove(r ref) int64 {
 	block := t.records[r].block

@@ -1,0 +1,241 @@
+package scheduler
+
+import (
+	"fmt"
+	"maps"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"testing"
+)
+
+// deferralCheck follows a rule with a second solver of the same seed, and works
+// out from that solver's flushes which blocks are due.
+type deferralCheck struct {
+	*modelBuffer
+	probe     *solverProbe
+	flushesAt map[int64]int // by held block: its flushes before its oldest page
+	real      map[int64]int
+}
+
+func newDeferralCheck(t *testing.T, name string, cfg Config) *deferralCheck {
+	c := &deferralCheck{newModelBuffer(t, name, cfg), newSolverProbe(cfg.Pages, cfg.Seed), map[int64]int{}, map[int64]int{}}
+	c.afterAdd = func(w Write) {
+		if !w.Overwrite && len(c.blocks[w.Block]) == 1 {
+			c.flushesAt[w.Block] = c.probe.flushes[w.Block]
+		}
+		c.probe.step(w.Block)
+	}
+	c.beforeEvict = func(block int64) {
+		if !c.isDue(block) {
+			t.Fatalf("eviction %d took block %d, which is not due", len(c.evicted), block)
+		}
+		if c.real[block]++; c.real[block] > c.probe.flushes[block] {
+			t.Fatalf("block %d had %d operations, but only %d in the sampled strategy",
+				block, c.real[block], c.probe.flushes[block])
+		}
+	}
+	return c
+}
+
+func (c *deferralCheck) isDue(block int64) bool { return c.probe.flushes[block] > c.flushesAt[block] }
+
+func forEachPattern(t *testing.T, test func(t *testing.T, cfg Config, drops bool)) {
+	for i, cfg := range patternConfigs {
+		for _, drops := range []bool{false, true} {
+			cfg.Seed = 2*uint64(i) + cfg.Seed%2 + 1
+			t.Run(fmt.Sprintf("k=%d/block=%d/drops=%v", cfg.Pages, cfg.BlockPages, drops), func(t *testing.T) {
+				test(t, cfg, drops)
+			})
+		}
+	}
+}
+
+// Every eviction from a full buffer must find a due block, and so an operation
+// of the sampled strategy that no other eviction is charged to.
+func TestFullBufferHasADueBlockAndOperationsNeverOutnumberTheSampledOnes(t *testing.T) {
+	forEachPattern(t, func(t *testing.T, cfg Config, drops bool) {
+		c := newDeferralCheck(t, Default, cfg)
+		patternMix(c.modelBuffer, cfg.Seed, 6000, drops)
+		if len(c.evicted) == 0 {
+			t.Error("the buffer never filled")
+		}
+	})
+}
+
+func TestEagerWritesEveryDueBlockAtOnce(t *testing.T) {
+	forEachPattern(t, func(t *testing.T, cfg Config, drops bool) {
+		c := newDeferralCheck(t, "primal-dual-eager", cfg)
+		for round := range uint64(40) {
+			patternMix(c.modelBuffer, cfg.Seed+round, 40, drops)
+			for block := range c.blocks {
+				if c.isDue(block) {
+					t.Fatalf("block %d is due and still held", block)
+				}
+			}
+		}
+	})
+}
+
+// The solver's state is counted by walking it, so a leaked record shows too.
+func TestStateStaysLinearInK(t *testing.T) {
+	forEachPattern(t, func(t *testing.T, cfg Config, drops bool) {
+		m, k := newModelBuffer(t, Default, cfg), cfg.Pages
+		p := m.scheduler.(*primalDual)
+		s := p.solver
+		for round := range uint64(10) {
+			patternMix(m, cfg.Seed+round, 600, drops)
+			var items, colours, runs int
+			for _, record := range p.blocks.records {
+				switch id := record.state.colour; {
+				case id < none:
+					items++
+				case id > none:
+					colours++
+					items += int(s.runs.items[s.colours.items[id].last].items)
+					for r := s.colours.items[id].first; r != none; r = s.runs.items[r].next {
+						runs++
+					}
+				}
+			}
+			if items != s.items || items >= k || colours != s.colours.inUse() || runs != s.runs.inUse() {
+				t.Fatalf("found %d items, %d colours and %d runs; the solver counts %d, %d and %d",
+					items, colours, runs, s.items, s.colours.inUse(), s.runs.inUse())
+			}
+			if len(s.runs.items) > k+1 || len(s.colours.items) > k+1 || len(p.blocks.records) > 3*k+3 ||
+				len(p.held.blocks) != len(m.blocks) || s.clock >= rebaseAt {
+				t.Fatalf("%d runs, %d colours, %d records, %d held blocks of %d, clock %g", len(s.runs.items),
+					len(s.colours.items), len(p.blocks.records), len(p.held.blocks), len(m.blocks), s.clock)
+			}
+		}
+	})
+}
+
+func TestSampledStrategyFitsTheBufferAndCostsWhatZDoes(t *testing.T) {
+	for _, k := range []int{1, 2, 5, 64, 500} {
+		var flushes, z float64
+		for input, colourOf := range agreementInputs {
+			random, p := rand.New(rand.NewPCG(uint64(k), 0)), newSolverProbe(k, 7)
+			for i := range 10000 {
+				block := colourOf(random, i, k)
+				// Property 1: what the strategy still holds came after s_c.
+				if p.unflushed[block] > p.itemsSinceS(block) {
+					t.Fatalf("%s, k = %d: s passed an item that was never flushed", input, k)
+				}
+				if p.step(block); p.items >= k || p.zSinceS(block) >= 2 {
+					t.Fatalf("%s, k = %d: W = %d, z = %g", input, k, p.items, p.zSinceS(block))
+				}
+			}
+			for _, n := range p.flushes {
+				flushes += float64(n)
+			}
+			z += p.primalCost() * solverGamma
+		}
+		if math.Abs(flushes/z-1) > 0.02 {
+			t.Errorf("k = %d: %g flushes for a z of %g", k, flushes, z)
+		}
+	}
+}
+
+func TestSeedChangesTheRoundingButNotTheFractionalSolution(t *testing.T) {
+	const k = 300
+	random, a, b := rand.New(rand.NewPCG(1, 0)), newSolverProbe(k, 1), newSolverProbe(k, 2)
+	for i := range 5000 {
+		block := agreementInputs["skewed"](random, i, k)
+		a.step(block)
+		if b.step(block); a.items != b.items {
+			t.Fatalf("item %d: W is %d and %d", i, a.items, b.items)
+		}
+	}
+	if maps.Equal(a.flushes, b.flushes) {
+		t.Error("two seeds sampled the same strategy")
+	}
+}
+
+// The twin starts just short of a rebase, with ticks about to wrap around.
+func TestChoicesDoNotDependOnWhereTheClocksStart(t *testing.T) {
+	cfg := Config{Pages: 200, BlockPages: 16, Seed: 3}
+	fresh, old := newModelBuffer(t, Default, cfg), newModelBuffer(t, Default, cfg)
+	p := old.scheduler.(*primalDual)
+	p.solver.clock, p.held.now = rebaseAt-2, math.MaxUint32-1000
+	freshW, oldW := []int{}, []int{}
+	fresh.afterAdd = func(Write) { freshW = append(freshW, fresh.scheduler.(*primalDual).solver.items) }
+	old.afterAdd = func(Write) { oldW = append(oldW, p.solver.items) }
+	patternMix(fresh, 1, 1500, false)
+	patternMix(old, 1, 1500, false)
+	if p.solver.rebased == 0 || p.held.now > 1<<31 {
+		t.Fatal("the clocks did not turn over")
+	}
+	if !slices.Equal(freshW, oldW) || !slices.Equal(fresh.evicted, old.evicted) {
+		t.Error("the runs differ")
+	}
+}
+
+func TestStreamsGoOutAsCompleteBlocks(t *testing.T) {
+	for _, blockPages := range []int{4, 48, 64, 256} {
+		for _, buffer := range []float64{2, 3.5, 4, 14, 56} {
+			for _, requestPages := range []int{1, blockPages / 4, blockPages, 4*blockPages + 1} {
+				cfg := Config{Pages: int(buffer * float64(blockPages)), BlockPages: blockPages, Seed: uint64(requestPages)}
+				m := newModelBuffer(t, Default, cfg)
+				m.beforeEvict = func(block int64) {
+					if pages := len(m.blocks[block]); block > 0 && pages < blockPages {
+						t.Fatalf("%+v, requests of %d: block %d went with %d pages", cfg, requestPages, block, pages)
+					}
+				}
+				for page := 1; page < 100*blockPages; page += requestPages {
+					m.write(int64(page), requestPages)
+				}
+			}
+		}
+	}
+}
+
+func operationsOf(t *testing.T, cfg Config, input func(m *modelBuffer)) (ours, bestClassic int) {
+	count := func(name string) int {
+		m := newModelBuffer(t, name, cfg)
+		input(m)
+		return m.drain()
+	}
+	return count(Default), min(count("fifo"), count("lru"), count("bplru"), count("wow"), count("largest"))
+}
+
+// The input is that of testdata/traces/slow-trickle, with each whole block sent
+// page by page, as there, and in one request.
+func TestSlowTrickleTakesAQuarterOfTheBestClassicRule(t *testing.T) {
+	const size, trickles, rounds = 1024, 32, 200
+	for _, request := range []int{1, size} {
+		ours, classic := operationsOf(t, Config{Pages: size, BlockPages: size}, func(m *modelBuffer) {
+			for round := range int64(rounds) {
+				for block := range int64(trickles) {
+					m.write(block*size+round, 1)
+				}
+				for page := 0; page < size; page += request {
+					m.write((trickles+round)*size+int64(page), request)
+				}
+			}
+		})
+		t.Logf("requests of %d pages: %d operations against %d", request, ours, classic)
+		if 4*ours > classic {
+			t.Errorf("requests of %d pages: more than a quarter", request)
+		}
+	}
+}
+
+// Recency and size say nothing here: only the forecast can tell that a block
+// written at its start comes back, and one written at its end does not.
+func TestOrderLearnsWhichBlocksComeBack(t *testing.T) {
+	const k, size, rounds, delay = 256, 8, 8000, 100
+	ours, classic := operationsOf(t, Config{Pages: k, BlockPages: size}, func(m *modelBuffer) {
+		random := rand.New(rand.NewPCG(1, 0))
+		returning := random.Perm(3 * rounds)
+		for i := delay; i < rounds; i++ {
+			m.write(int64(returning[i])*size, 1)
+			m.write(int64(returning[i-delay])*size+size-1, 1)
+			m.write(int64(returning[rounds+i])*size+size-1, 1)
+			m.write(int64(returning[2*rounds+i])*size+size-1, 1)
+		}
+	})
+	if float64(ours) > 0.9*float64(classic) {
+		t.Errorf("%d operations against %d", ours, classic)
+	}
+}
