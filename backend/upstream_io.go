@@ -216,7 +216,7 @@ func (u *Upstream) Extents(offset, length int64) ([]Extent, error) {
 			extents = append(extents, extent)
 		}
 	}
-	if err != nil || len(extents) == 0 {
+	if len(extents) == 0 {
 		return []Extent{{Length: length}}, nil
 	}
 	return extents, nil

@@ -247,7 +247,8 @@ func TestUpstreamLeavesAHostThatHasVanished(t *testing.T) {
 	}))
 	written := upstreamStart(func() error { return upstreamWrite(u, 0, peerSector) })
 	select {
-	case <-written: // it may fail before TCP has tried often enough
+	case err := <-written: // it may fail before TCP has tried often enough
+		upstreamExpect(t, err, syscall.EIO)
 	case again := <-s.requests:
 		again.reply(0)
 	}

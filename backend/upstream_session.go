@@ -81,7 +81,10 @@ func (s *session) do(req nbdwire.Request, data []byte) ([]Extent, error) {
 		return nil, errSessionOver
 	}
 	<-call.done
-	return call.extents, call.err
+	if call.err != nil {
+		return nil, call.err
+	}
+	return call.extents, nil
 }
 
 // send reports false if it neither sent the call nor left it to run.

@@ -147,8 +147,8 @@ func (c *conn) stamp(header nbdwire.Request) request {
 	return request{header, time.Since(c.server.epoch)}
 }
 
-// conclude reports a request's outcome, and returns what to tell the client.
-func (c *conn) conclude(req request, err error) *refusal {
+// conclude reports a request's outcome to the Observer and the log.
+func (c *conn) conclude(req request, err error) {
 	offset, length := req.span()
 	if observe := c.server.opts.Observer; observe != nil {
 		observe(Event{
@@ -157,12 +157,10 @@ func (c *conn) conclude(req request, err error) *refusal {
 		})
 	}
 	if err == nil {
-		return nil
+		return
 	}
-	told, deviceFailed := toClient(err)
-	if deviceFailed {
+	if _, refused := errors.AsType[*refusal](err); !refused {
 		c.server.deviceWarnings.logger(c.log).Error("request failed",
 			"command", commandOf(req.Command).String(), "offset", offset, "length", length, "error", err)
 	}
-	return told
 }

@@ -153,7 +153,8 @@ func TestShutdownEndsWhileClientsKeepWriting(t *testing.T) {
 		eventually(t, "it is under way", func() bool { return len(acknowledged) > 200 })
 		must(t, f.Shutdown(context.Background()))
 		data, count := device.contents(), 0
-		for count = range acknowledged { //nolint:revive // the last one counts
+		for last := range acknowledged {
+			count = last
 		}
 		if count == size || bytes.Count(data[:count], []byte{7}) != count {
 			t.Errorf("%d writes were acknowledged, and %d saved", count, bytes.Count(data, []byte{7}))

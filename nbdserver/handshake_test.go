@@ -18,7 +18,7 @@ const modernClient = nbdwire.FixedNewstyle | nbdwire.NoZeroes
 
 func expectRefusal(t *testing.T, err error, want nbdwire.ReplyType) {
 	t.Helper()
-	if got, ok := errors.AsType[nbdtest.Refusal](err); !ok || got.Type != want || got.Message == "" {
+	if got, ok := errors.AsType[nbdtest.RefusalError](err); !ok || got.Type != want || got.Message == "" {
 		t.Errorf("got %v, want the refusal %#x with a message", err, uint32(want))
 	}
 }

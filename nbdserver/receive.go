@@ -239,12 +239,10 @@ func (c *conn) dispatch(req request, size int, tail []byte) {
 }
 
 func (c *conn) spawn(req request, l loan, buf []byte) {
-	c.workers.Add(1)
-	go func() {
-		defer c.workers.Done()
+	c.workers.Go(func() {
 		defer c.server.pool.giveBack(&c.account, l)
 		c.execute(req, buf)
-	}()
+	})
 }
 
 // reserve makes room for n more bytes of replies.
@@ -256,7 +254,7 @@ func (c *conn) reserve(n int) {
 
 func (c *conn) queueStatus(req request, err error) {
 	c.reserve(maxStatusSize)
-	c.out = c.appendStatus(c.out, req, c.conclude(req, err))
+	c.out = c.appendStatus(c.out, req, err)
 }
 
 // queueRead answers a read from the device's memory, if it can.

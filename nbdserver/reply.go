@@ -116,16 +116,18 @@ func (c *conn) blockStatus(req request, buf []byte) {
 }
 
 func (c *conn) sendStatus(req request, err error) {
-	c.send(c.appendStatus(make([]byte, 0, nbdwire.SimpleReplySize), req, c.conclude(req, err)), nil)
+	c.send(c.appendStatus(make([]byte, 0, nbdwire.SimpleReplySize), req, err), nil)
 }
 
-// appendStatus appends a final reply without data. told is nil for success.
-func (c *conn) appendStatus(dst []byte, req request, told *refusal) []byte {
+// appendStatus concludes a request, and appends a final reply without data.
+func (c *conn) appendStatus(dst []byte, req request, err error) []byte {
+	c.conclude(req, err)
 	switch {
-	case told != nil && c.structured:
+	case err != nil && c.structured:
+		told := toClient(err)
 		return nbdwire.AppendErrorChunk(dst, req.Cookie, told.code, told.reason)
-	case told != nil:
-		return nbdwire.AppendSimpleReply(dst, req.Cookie, told.code)
+	case err != nil:
+		return nbdwire.AppendSimpleReply(dst, req.Cookie, toClient(err).code)
 	case c.structured && req.Command == nbdwire.CmdRead:
 		return nbdwire.AppendChunk(dst, req.Cookie, nbdwire.ChunkNone, 0, true)
 	}

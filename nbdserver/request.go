@@ -47,15 +47,15 @@ var (
 	errDeviceFailed = &refusal{nbdwire.EIO, "the device failed; the server's log has the cause"}
 )
 
-// toClient returns what a client is told of err, and whether the device is to blame.
-func toClient(err error) (told *refusal, deviceFailed bool) {
+// toClient returns what a client is told of err.
+func toClient(err error) *refusal {
 	if told, ok := errors.AsType[*refusal](err); ok {
-		return told, false
+		return told
 	}
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EFBIG) {
-		return errDeviceFull, true
+		return errDeviceFull
 	}
-	return errDeviceFailed, true
+	return errDeviceFailed
 }
 
 // check returns the reason for refusing req, if there is one.

@@ -83,18 +83,18 @@ func Greet(conn net.Conn, flags uint32) (*Client, error) {
 
 func (c *Client) extendDeadline() { _ = c.Conn.SetDeadline(time.Now().Add(patience)) }
 
-// Refusal is an error answer to an option.
-type Refusal struct {
+// RefusalError is an error answer to an option.
+type RefusalError struct {
 	Type    nbdwire.ReplyType
 	Message string
 }
 
-func (r Refusal) Error() string {
+func (r RefusalError) Error() string {
 	return fmt.Sprintf("refused with %#x: %s", uint32(r.Type), r.Message)
 }
 
 // Option sends an option and returns the answers before the final one. If that
-// is not an acknowledgement, the error is a Refusal.
+// is not an acknowledgement, the error is a RefusalError.
 func (c *Client) Option(option nbdwire.Option, data []byte) ([]nbdwire.OptionReply, error) {
 	c.extendDeadline()
 	if _, err := c.Conn.Write(nbdwire.AppendOption(nil, option, data)); err != nil {
@@ -105,7 +105,7 @@ func (c *Client) Option(option nbdwire.Option, data []byte) ([]nbdwire.OptionRep
 		return nil, err
 	}
 	if last := replies[len(replies)-1]; last.Type.IsError() {
-		return nil, Refusal{last.Type, string(last.Data)}
+		return nil, RefusalError{last.Type, string(last.Data)}
 	}
 	c.structured = c.structured || option == nbdwire.OptStructuredReply
 	return replies[:len(replies)-1], nil

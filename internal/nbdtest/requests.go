@@ -72,7 +72,7 @@ func (c *Client) receivePayload(header nbdwire.ReplyHeader, reply *Reply) error 
 		return fmt.Errorf("the reply %+v is not of the negotiated kind", header)
 	}
 	if !header.Structured {
-		if reply.Err = header.Code.Err(); reply.Err != nil || !isRead {
+		if reply.Err = header.Code.Err(); header.Code != 0 || !isRead {
 			return nil
 		}
 		reply.Data = make([]byte, reply.Request.Length)
