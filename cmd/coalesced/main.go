@@ -18,16 +18,16 @@ const (
 
 func main() { os.Exit(execute(newRootCommand(), os.Args[1:])) }
 
-type badUsage struct{ error }
+type badUsageError struct{ error }
 
-func (e badUsage) Unwrap() error { return e.error }
+func (e badUsageError) Unwrap() error { return e.error }
 
 // usageError marks err as a fault in the command line or the configuration.
 func usageError(err error) error {
 	if err == nil {
 		return nil
 	}
-	return badUsage{err}
+	return badUsageError{err}
 }
 
 // errReported is a failure that the command has already explained.
@@ -48,7 +48,7 @@ func execute(root *cobra.Command, args []string) int {
 		return exitFailure
 	}
 	_, _ = fmt.Fprintf(root.ErrOrStderr(), "coalesced: %v\n", err)
-	if started && !errors.As(err, new(badUsage)) {
+	if started && !errors.As(err, new(badUsageError)) {
 		return exitFailure
 	}
 	_, _ = fmt.Fprintf(root.ErrOrStderr(), "Run '%s --help' for usage.\n", cmd.CommandPath())

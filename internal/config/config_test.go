@@ -125,6 +125,7 @@ func TestFaultsAreNamedWithTheirLine(t *testing.T) {
 		{`buffer = 64MiB`, `needs straight quotes`},
 		{`scheduler = lru`, `needs straight quotes`},
 		{`name = “data”`, `needs straight quotes`},
+		{"buffer =\u00a01", `no-break space`},
 		{`backing = "again"`, `already been defined`},
 		{"name = '\xe9'", `is not UTF-8`},
 		{`buffer = "lots"`, `buffer: "lots" is not a size`},

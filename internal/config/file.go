@@ -97,6 +97,9 @@ func readText(path string) (string, error) {
 
 // explain adds the likeliest cure to a syntax error.
 func (c *Config) explain(err toml.ParseError) string {
+	if strings.Contains(err.Message, `\u00a0`) {
+		return "there is a no-break space, as web pages leave: type an ordinary one"
+	}
 	if flag := c.setting(err.LastKey); flag != nil && !strings.Contains(err.Message, "already been defined") {
 		return fmt.Sprintf("%s: %s", err.LastKey, err.Message+quotingHint)
 	}

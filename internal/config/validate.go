@@ -16,7 +16,11 @@ import (
 // validate checks what the user gave, and blames the setting at fault.
 func (c *Config) validate() error {
 	if c.Backing == "" {
-		return fmt.Errorf("no backing store: set %s to a file, a block device or an NBD URI", c.spell("backing"))
+		where := c.spell("backing")
+		if c.file != "" {
+			where += " in " + c.file
+		}
+		return fmt.Errorf("no backing store: set %s to a file, a block device or an NBD URI", where)
 	}
 	problems := []error{
 		c.blame("buffer", coalesce.Options{BufferSize: c.Buffer}.Validate()),

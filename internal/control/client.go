@@ -97,7 +97,7 @@ func Find(ctx context.Context, dir, suffix, disk string) (Client, error) {
 	}
 	var (
 		matches []Client
-		running string
+		running strings.Builder
 	)
 	backing, _ := filepath.Abs(disk)
 	for _, entry := range entries {
@@ -115,7 +115,7 @@ func Find(ctx context.Context, dir, suffix, disk string) (Client, error) {
 		if err != nil {
 			title = "no answer"
 		}
-		running += fmt.Sprintf("\n  --control %s  (%s)", client.Path, title)
+		fmt.Fprintf(&running, "\n  --control %s  (%s)", client.Path, title)
 		if disk == "" || disk == status.Name || disk == status.Backing || backing == status.Backing {
 			matches = append(matches, client)
 		}
@@ -123,10 +123,10 @@ func Find(ctx context.Context, dir, suffix, disk string) (Client, error) {
 	switch {
 	case len(matches) == 1:
 		return matches[0], nil
-	case running == "":
+	case running.Len() == 0:
 		return Client{}, fmt.Errorf("%w in %s: use sudo for the system's daemons, or give the --control that the daemon was started with", errNoDaemon, dir)
 	case len(matches) == 0:
-		return Client{}, fmt.Errorf("no daemon serves %q; these are running:%s", disk, running)
+		return Client{}, fmt.Errorf("no daemon serves %q; these are running:%s", disk, &running)
 	}
-	return Client{}, fmt.Errorf("several daemons are running; give a disk's name or backing store, or one of:%s", running)
+	return Client{}, fmt.Errorf("several daemons are running; give a disk's name or backing store, or one of:%s", &running)
 }

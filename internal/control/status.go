@@ -91,7 +91,7 @@ func (s Status) Line() string {
 	case Starting:
 		return "Starting"
 	case Recovering:
-		return fmt.Sprintf("Recovering or preparing the journal: %.0f%%", 100*s.RecoveredFraction)
+		return fmt.Sprintf("Recovering from the journal: %.0f%%", 100*s.RecoveredFraction)
 	case Serving:
 		line = fmt.Sprintf("Serving: %d writes in, %d block operations out, %s buffered", s.Writes, s.BlockOps, size.Approx(s.DirtyBytes))
 	case Stopping:
@@ -154,7 +154,11 @@ func (s Status) savingInWords() string {
 	case s.Saving < 0:
 		return fmt.Sprintf("none: it would take %d operations with no buffer", s.UnbufferedOps)
 	}
-	return fmt.Sprintf("%.1f%% so far, of the %d operations that it would take with no buffer", 100*s.Saving, s.UnbufferedOps)
+	words := fmt.Sprintf("%.1f%% so far, of the %d operations that it would take with no buffer", 100*s.Saving, s.UnbufferedOps)
+	if s.DirtyBytes > 0 {
+		words += "; a drain will add some"
+	}
+	return words
 }
 
 func (s Status) safetyInWords() string {

@@ -100,10 +100,14 @@ func (d *daemon) openVolume(ctx context.Context) (*volume.Volume, error) {
 	if err != nil {
 		return nil, err
 	}
+	state := control.Recovering
+	if !exists(spec.Journal) {
+		state = control.Starting // the progress is that of making a new journal
+	}
 	spec.Buffer.OnRecovery = func(done, total int64) {
 		d.mu.Lock()
 		defer d.mu.Unlock()
-		d.state, d.recovery.done, d.recovery.total = control.Recovering, done, total
+		d.state, d.recovery.done, d.recovery.total = state, done, total
 	}
 	limitHeap(d.config)
 	if d.config.LockMemory {

@@ -55,14 +55,16 @@ func (d *daemon) recordPath() (string, error) {
 	path := d.config.Record
 	dir, name := filepath.Split(path)
 	stem, _, _ := strings.Cut(name, ".")
-	for n := 2; path != ""; n++ {
-		if _, err := os.Lstat(path); err != nil {
-			break
-		}
+	for n := 2; exists(path); n++ {
 		if !d.config.RecordIsStanding() {
 			return "", fmt.Errorf("--record: %q exists: move it away, or choose another name", path)
 		}
 		path = fmt.Sprintf("%s%s-%d%s", dir, stem, n, name[len(stem):])
 	}
 	return path, nil
+}
+
+func exists(path string) bool {
+	_, err := os.Lstat(path)
+	return err == nil
 }

@@ -93,6 +93,8 @@ func (d *daemon) logProgress(advanced bool) {
 		d.log.Info("recovering", "percent", int(100*s.RecoveredFraction), "advancing", advanced)
 	case control.Stopping:
 		d.log.Info("draining", "dirty_bytes", s.DirtyBytes, "block_ops", s.BlockOps, "advancing", advanced)
-	case control.Starting, control.Serving:
+	case control.Starting:
+		d.log.Info("starting", "advancing", advanced)
+	case control.Serving:
 	}
 }

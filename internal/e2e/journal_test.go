@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -116,7 +117,7 @@ func crashWithJournal(t *testing.T) (image, journal string, files []string, want
 	}
 	s.kill()
 	wantBytes(t, "the backing file", readFile(t, image), make([]byte, len(want)))
-	return image, journal, files[:len(files):len(files)], want
+	return image, journal, slices.Clip(files), want
 }
 
 func wantJournalRun(t *testing.T, status int, text string, args ...string) string {
