@@ -1,0 +1,111 @@
+package main
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+)
+
+// result is one run whose data was found right, and a line of results.jsonl.
+type result struct {
+	Row     string    `json:"row"`
+	Peer    string    `json:"peer"`
+	Version string    `json:"version"` // of the server
+	Time    time.Time `json:"time"`
+	Scale   float64   `json:"scale"`
+
+	Seconds    float64 `json:"seconds"`
+	Requests   int64   `json:"requests"`
+	CPUSeconds float64 `json:"server_cpu_seconds"`
+	PeakRSS    int64   `json:"server_peak_rss_bytes"`
+
+	Device *deviceCounts `json:"device,omitempty"`
+
+	ReadMedian      float64 `json:"read_p50_seconds,omitempty"`
+	Read99          float64 `json:"read_p99_seconds,omitempty"`
+	DeviceOperation float64 `json:"device_operation_seconds,omitempty"`
+}
+
+// deviceCounts are the slow device's own.
+type deviceCounts struct {
+	Reads   int64 `json:"reads"`
+	Writes  int64 `json:"writes"`
+	Trims   int64 `json:"trims_and_zeroes"`
+	Flushes int64 `json:"flushes"`
+}
+
+func (r result) rate() float64 { return float64(r.Requests) / r.Seconds }
+
+func (r result) seconds() float64 { return r.Seconds }
+
+func (r result) cpuPerRequest() float64 { return r.CPUSeconds / float64(r.Requests) }
+
+type results []result
+
+func (all results) of(row, peer string) results {
+	return slices.DeleteFunc(slices.Clone(all), func(r result) bool { return r.Row != row || r.Peer != peer })
+}
+
+// sorted returns a figure of each result, least first.
+func (all results) sorted(figure func(result) float64) []float64 {
+	values := make([]float64, len(all))
+	for i, r := range all {
+		values[i] = figure(r)
+	}
+	slices.Sort(values)
+	return values
+}
+
+// median is 0 if there are no results.
+func (all results) median(figure func(result) float64) float64 {
+	values := all.sorted(figure)
+	if len(values) == 0 {
+		return 0
+	}
+	return (values[(len(values)-1)/2] + values[len(values)/2]) / 2
+}
+
+type resultFile struct {
+	path    string
+	results results
+}
+
+// openResults loads the earlier results to resume, and otherwise sets them aside.
+func openResults(s settings) (*resultFile, error) {
+	f := &resultFile{path: filepath.Join(s.out, "results.jsonl")}
+	text, err := os.ReadFile(f.path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return f, os.MkdirAll(s.out, 0o755)
+	case err != nil:
+		return nil, err
+	case !s.resume:
+		return f, os.Rename(f.path, filepath.Join(s.out, time.Now().Format("results-before-20060102-150405.jsonl")))
+	}
+	for line := range bytes.Lines(text) {
+		var r result
+		if err := json.Unmarshal(line, &r); err != nil {
+			return nil, fmt.Errorf("%s:%d: %w", f.path, len(f.results)+1, err)
+		}
+		if r.Scale != s.scale {
+			return nil, fmt.Errorf("%s was made with -scale %v: give that, or leave -resume out", f.path, r.Scale)
+		}
+		f.results = append(f.results, r)
+	}
+	return f, nil
+}
+
+func (f *resultFile) add(r result) error {
+	f.results = append(f.results, r)
+	file, err := os.OpenFile(f.path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o644)
+	if err != nil {
+		return err
+	}
+	return errors.Join(json.NewEncoder(file).Encode(r), file.Close())
+}
