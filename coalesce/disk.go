@@ -37,7 +37,7 @@ type Disk struct {
 	stopped bool // the background goroutines end
 
 	arena       arena
-	pages       map[int64]*page
+	pages       pageIndex
 	blocks      map[int64]*block
 	spareBlocks *block
 	scheduler   scheduler.Scheduler
@@ -107,7 +107,6 @@ func newDisk(store backend.Backend, opts Options) (*Disk, error) {
 		scratch: make(chan []byte, scratchCount),
 		opened:  time.Now(),
 		stop:    make(chan struct{}),
-		pages:   make(map[int64]*page, capacity),
 		blocks:  make(map[int64]*block),
 	}
 	d.share = capacity - d.reserve
@@ -124,6 +123,7 @@ func newDisk(store backend.Backend, opts Options) (*Disk, error) {
 	if d.arena, err = newArena(capacity); err != nil {
 		return nil, err
 	}
+	d.pages = newPageIndex(d.arena.slots)
 	return d, nil
 }
 

@@ -146,7 +146,7 @@ func (d *Disk) awaitPage(index int64) error {
 		if d.closing {
 			return fs.ErrClosed
 		}
-		if d.arena.free != nil || d.pages[index] != nil {
+		if d.arena.free != nil || d.pages.find(index) != nil {
 			return nil
 		}
 		stuck := d.onlyFailingBlocksLeave()

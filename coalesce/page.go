@@ -14,9 +14,10 @@ type page struct {
 	block   *block
 	next    *page // in its block, or among the free pages
 	slot    int32
-	valid   uint8 // a bit per sector
-	dirty   bool  // the store has not synced this version
-	held    bool  // the scheduler counts it
+	chain   slotRef // the next page in its bucket of the pageIndex
+	valid   uint8   // a bit per sector
+	dirty   bool    // the store has not synced this version
+	held    bool    // the scheduler counts it
 }
 
 // arena is the buffer's memory. It lies outside the Go heap, so that the
@@ -70,7 +71,7 @@ func (d *Disk) addPage(index int64) *page {
 	p, b := d.arena.take(), d.blockFor(index/d.blockPages)
 	p.index, p.block, p.next = index, b, b.pages
 	b.pages = p
-	d.pages[index] = p
+	d.pages.add(p)
 	return p
 }
 
@@ -84,7 +85,7 @@ func (d *Disk) removePages(b *block, gone func(*page) bool) {
 			continue
 		}
 		*link = p.next
-		delete(d.pages, p.index)
+		d.pages.remove(p)
 		if p.index == d.patch.page {
 			d.patch.disturbed = true
 		}

@@ -84,7 +84,7 @@ var zeroes [256 << 10]byte
 // awaitsSync reports whether trims and zeroes, or the emptied blocks that they
 // leave until a sync, have reached the given part of their limit.
 func (d *Disk) awaitsSync(part int) bool {
-	return part*len(d.ranges) >= maxRanges || part*(len(d.blocks)-len(d.pages)) >= max(maxRanges, len(d.arena.slots))
+	return part*len(d.ranges) >= maxRanges || part*(len(d.blocks)-d.pages.len) >= max(maxRanges, len(d.arena.slots))
 }
 
 // lockRanges takes the range lock, once there is room for one more.

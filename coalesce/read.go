@@ -61,7 +61,7 @@ func (d *Disk) TryReadAt(p []byte, offset int64) bool {
 // the sectors that only the store has.
 func (d *Disk) readPage(p []byte, s span) (missing uint8) {
 	missing = s.sectors()
-	buffered := d.pages[s.from/pageSize]
+	buffered := d.pages.find(s.from / pageSize)
 	if buffered != nil && missing&^buffered.valid == 0 {
 		copy(p, d.arena.data(buffered)[s.from%pageSize:])
 		return 0

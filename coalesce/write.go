@@ -45,7 +45,7 @@ func (d *Disk) TryWriteAt(p []byte, offset int64) bool {
 		return false
 	}
 	for piece := range s.pieces(pageSize) {
-		d.put(d.pages[piece.from/pageSize], piece, piece.of(p, s.from), piece.to < s.to)
+		d.put(d.pages.find(piece.from/pageSize), piece, piece.of(p, s.from), piece.to < s.to)
 	}
 	d.countWrite(s)
 	return true
@@ -61,7 +61,7 @@ func (d *Disk) hasRoomFor(s span) bool {
 	}
 	for piece := range s.pieces(pageSize) {
 		// A clean page may be freed by an eviction on the way, but that makes room.
-		if d.pages[piece.from/pageSize] == nil {
+		if d.pages.find(piece.from/pageSize) == nil {
 			if room--; room < 0 {
 				return false
 			}
@@ -91,14 +91,14 @@ func (d *Disk) write(p []byte, s span) (int, error) {
 			d.yieldLock()
 		}
 		index := piece.from / pageSize
-		if d.pages[index] == nil && d.arena.free == nil && !stalled {
+		if d.pages.find(index) == nil && d.arena.free == nil && !stalled {
 			stalled = true
 			d.counters.WriterStalls++
 		}
 		if err := d.awaitPage(index); err != nil {
 			return int(piece.from - s.from), err
 		}
-		d.put(d.pages[index], piece, piece.of(p, s.from), piece.to < s.to && piece.to%pageSize == 0)
+		d.put(d.pages.find(index), piece, piece.of(p, s.from), piece.to < s.to && piece.to%pageSize == 0)
 	}
 	if tail := (span{body.to, s.to}); !tail.empty() {
 		if err := d.patchSector(tail, tail.of(p, s.from), false); err != nil {
@@ -185,7 +185,7 @@ type patchState struct {
 // patchSector writes data to s, a part of one sector.
 func (d *Disk) patchSector(s span, data []byte, more bool) error {
 	index := s.from / pageSize
-	buffered := func() bool { p := d.pages[index]; return p != nil && p.valid&s.sectors() != 0 }
+	buffered := func() bool { p := d.pages.find(index); return p != nil && p.valid&s.sectors() != 0 }
 	for d.patch.active && !d.closing && !buffered() {
 		d.progress.Wait()
 	}
@@ -199,7 +199,7 @@ func (d *Disk) patchSector(s span, data []byte, more bool) error {
 	sector := s.outwardTo(sectorSize).clip(d.whole())
 	for !d.closing {
 		if buffered() {
-			d.put(d.pages[index], s, data, more)
+			d.put(d.pages.find(index), s, data, more)
 			return nil
 		}
 		whole := make([]byte, sector.len())
@@ -212,7 +212,7 @@ func (d *Disk) patchSector(s span, data []byte, more bool) error {
 		}
 		if !d.patch.disturbed && !buffered() {
 			copy(s.of(whole, sector.from), data)
-			d.put(d.pages[index], sector, whole, more)
+			d.put(d.pages.find(index), sector, whole, more)
 			return nil
 		}
 	}
