@@ -26,7 +26,7 @@ type Disk struct {
 	stop    chan struct{}
 	running sync.WaitGroup
 
-	// mu guards everything below and the arena's bytes. It is never held across
+	// mu guards everything below and the pages' bytes. It is never held across
 	// I/O. Unexported methods expect it to be held, unless they say otherwise.
 	mu        sync.Mutex
 	progress  sync.Cond // broadcast when any I/O ends
@@ -52,6 +52,7 @@ type Disk struct {
 	lists        [blockStates]blockList // the blocks in each state but idle
 	readPressure int                    // write-backs left to start with fewer workers
 	syncs        syncState
+	flushes      struct{ running, next *sharedFlush }
 	ranges       []rangeOp // trims and zeroes that the store has not synced, oldest first
 	rangeLock    rangeLock
 	failureState
@@ -132,6 +133,7 @@ func (d *Disk) Size() (int64, error) { return d.size, nil }
 
 // Close drains the buffer and releases it. If the store does not take it all,
 // the error says how much is unsaved, and the journal, if any, keeps that.
+// Without a journal it gives up only after ten seconds without progress.
 func (d *Disk) Close() error {
 	d.mu.Lock()
 	if d.closing {
@@ -153,15 +155,25 @@ func (d *Disk) Close() error {
 	return errors.Join(err, released)
 }
 
+// lastDrainPatience is how long the last drain goes on without saving anything,
+// if giving up would lose data.
+const lastDrainPatience = 10 * time.Second
+
 func (d *Disk) lastDrain() (err error) {
 	ctx := context.Background()
 	// Logged first, the data is safe even if the drain is cut short.
 	logged := d.log != nil && d.commit(ctx) == nil
-	const attempts = 3
-	for range attempts {
+	for failures, left, since := 0, d.dirtyPages, time.Now(); ; {
 		if err = d.writeThrough(ctx, d.allBlocks(), forDrain); err == nil {
 			return nil
 		}
+		if d.dirtyPages < left {
+			failures, left, since = 0, d.dirtyPages, time.Now()
+		}
+		if failures++; failures >= flushAttempts && (logged || time.Since(since) >= lastDrainPatience) {
+			break
+		}
+		_ = d.unlocked(func() error { time.Sleep(backOff(failures)); return nil })
 	}
 	unsaved := fmt.Sprintf("%d bytes", int64(d.dirtyPages)*pageSize)
 	if len(d.ranges) > 0 {

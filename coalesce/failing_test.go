@@ -3,6 +3,7 @@ package coalesce
 import (
 	"context"
 	"errors"
+	"runtime"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -244,4 +245,42 @@ func TestLastDrainFails(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestLastDrainRidesOutAShortFailure(t *testing.T) {
+	for _, kind := range []faultstore.Kind{faultstore.Write, faultstore.Sync} {
+		inBubble(t, func(t *testing.T) {
+			r := newRig(t, mib, Options{BufferSize: 256 * kib})
+			r.mustWrite(0, 128*kib)
+			until := time.Now().Add(lastDrainPatience - maxBackOff)
+			r.failWhile(syscall.EIO, func(c faultstore.Call) bool { return c.Kind == kind && time.Now().Before(until) })
+			r.must(r.Close())
+			sameBytes(t, "the store", r.store.Durable(), r.want)
+		})
+	}
+}
+
+func TestWaitingFlushesShareTheirListOfBlocks(t *testing.T) {
+	inBubble(t, func(t *testing.T) {
+		const blocks, flushes = 1500, 200
+		r := newRig(t, 8*mib, Options{BufferSize: 8 * mib, BlockSize: pageSize})
+		r.mustWrite(0, blocks*pageSize)
+		resume, results := make(chan struct{}), make(chan error)
+		r.machine.SetHook(func(faultstore.Call) error { <-resume; return nil })
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		for range flushes {
+			go func() { results <- r.Sync() }()
+		}
+		synctest.Wait()
+		runtime.ReadMemStats(&after)
+		close(resume)
+		for range flushes {
+			r.must(<-results)
+		}
+		if each := (after.TotalAlloc - before.TotalAlloc) / flushes; each > 8*blocks {
+			t.Errorf("each flush took %d bytes, enough for a list of its own", each)
+		}
+		r.checkStore()
+	})
 }

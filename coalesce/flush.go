@@ -12,7 +12,7 @@ import (
 func (d *Disk) Sync() error { return d.SyncRange(0, d.size) }
 
 // SyncRange is Sync for the changes to one range. Without a journal it writes
-// only the blocks that the range touches.
+// only the blocks that the range touches, or a flush that waits with it.
 func (d *Disk) SyncRange(offset, length int64) error {
 	s, err := d.spanOf(offset, length)
 	if err != nil {
@@ -29,7 +29,42 @@ func (d *Disk) SyncRange(offset, length int64) error {
 		return d.commit(context.Background())
 	}
 	defer d.advise()
+	if min(s.len()/d.blockSize, int64(len(d.blocks))) > unsharedFlushBlocks {
+		return d.flushShared(s)
+	}
 	return d.writeThrough(context.Background(), d.sortedBlocksIn(s), forFlush)
+}
+
+// unsharedFlushBlocks is the largest flush that keeps a list of blocks of its own.
+// Larger ones share, or their memory would grow with the number that wait.
+const unsharedFlushBlocks = 16
+
+// sharedFlush is one write-through for the flushes that came before it began.
+type sharedFlush struct {
+	span span // covers all of theirs
+	done bool
+	err  error
+}
+
+func (d *Disk) flushShared(s span) error {
+	if d.flushes.next == nil {
+		d.flushes.next = &sharedFlush{span: s}
+	}
+	f := d.flushes.next
+	f.span = span{min(f.span.from, s.from), max(f.span.to, s.to)}
+	for !f.done {
+		if d.flushes.running != nil {
+			if err := d.wait(context.Background()); err != nil {
+				return err
+			}
+			continue
+		}
+		d.flushes.running, d.flushes.next = f, nil
+		f.err = d.writeThrough(context.Background(), d.sortedBlocksIn(f.span), forFlush)
+		d.flushes.running, f.done = nil, true
+		d.progress.Broadcast()
+	}
+	return f.err
 }
 
 // Drain returns nil once the store alone durably holds every change that had
