@@ -134,7 +134,7 @@ func (o Options) Memory() int64 {
 	o = o.withDefaults()
 	const journalRecord = 1 << 20
 	return o.BufferSize + o.BufferSize/pageSize*pageOverhead + int64(o.workers())*o.BlockSize +
-		scratchCount*readWindow + maxHoleBits/8 + journalRecord
+		landingCount*int64(landingPages(int(o.BufferSize/pageSize)))*pageSize + scratchCount*readWindow + maxHoleBits/8 + journalRecord
 }
 
 func (o Options) workers() int { return min(o.Parallelism, max(2, int(stagingBudget/o.BlockSize))) }

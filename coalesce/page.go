@@ -14,11 +14,16 @@ type page struct {
 	block   *block
 	next    *page // in its block, or among the free pages
 	slot    int32
+	frame   frame
 	chain   slotRef // the next page in its bucket of the pageIndex
 	valid   uint8   // a bit per sector
 	dirty   bool    // the store has not synced this version
 	held    bool    // the scheduler counts it
 }
+
+// frame numbers 4 KiB of the arena's memory. Each belongs to one page, free or
+// not, or to one landing.
+type frame int32
 
 // arena is the buffer's memory. It lies outside the Go heap, so that the
 // collector does not count it and let the heap grow by as much again.
@@ -27,10 +32,13 @@ type arena struct {
 	slots     []page
 	free      *page
 	freePages int
+	landings  []*landing // those not in use
+	abandoned bool       // the memory goes when the last landing is back
 }
 
 func newArena(pages int) (arena, error) {
-	memory, err := unix.Mmap(-1, 0, pages*pageSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
+	frames := pages + landingCount*landingPages(pages)
+	memory, err := unix.Mmap(-1, 0, frames*pageSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
 	if err != nil {
 		return arena{}, fmt.Errorf("allocate a buffer of %d bytes (give a smaller one): %w", pages*pageSize, err)
 	}
@@ -39,13 +47,26 @@ func newArena(pages int) (arena, error) {
 	_ = unix.Madvise(memory, unix.MADV_POPULATE_WRITE)
 	a := arena{memory: memory, slots: make([]page, pages)}
 	for slot := pages - 1; slot >= 0; slot-- {
-		a.slots[slot].slot = int32(slot)
+		a.slots[slot] = page{slot: int32(slot), frame: frame(slot)}
 		a.put(&a.slots[slot])
+	}
+	next := frame(pages)
+	for range landingCount {
+		l := &landing{frames: make([]frame, landingPages(pages))}
+		for i := range l.frames {
+			l.frames[i] = next
+			next++
+		}
+		a.landings = append(a.landings, l)
 	}
 	return a, nil
 }
 
-func (a *arena) data(p *page) []byte { return a.memory[int(p.slot)*pageSize:][:pageSize] }
+func (a *arena) bytes(first frame, count int) []byte {
+	return a.memory[int(first)*pageSize:][:count*pageSize]
+}
+
+func (a *arena) data(p *page) []byte { return a.bytes(p.frame, 1) }
 
 func (a *arena) take() *page {
 	p := a.free
@@ -55,19 +76,25 @@ func (a *arena) take() *page {
 }
 
 func (a *arena) put(p *page) {
-	*p = page{slot: p.slot, next: a.free}
+	*p = page{slot: p.slot, frame: p.frame, next: a.free}
 	a.free = p
 	a.freePages++
 }
 
 func (a *arena) release() error {
+	if a.abandoned = true; len(a.landings) < landingCount {
+		return nil
+	}
 	memory := a.memory
 	a.memory = nil
 	return unix.Munmap(memory)
 }
 
-// addPage takes a free page, which must exist, for this index.
-func (d *Disk) addPage(index int64) *page {
+// pageFor returns the page with this index. If there is none, one must be free.
+func (d *Disk) pageFor(index int64) *page {
+	if p := d.pages.find(index); p != nil {
+		return p
+	}
 	p, b := d.arena.take(), d.blockFor(index/d.blockPages)
 	p.index, p.block, p.next = index, b, b.pages
 	b.pages = p

@@ -194,7 +194,14 @@ func (c *client) request() error {
 			if choice%2 == 0 && d.TryWriteAt(data, s.from) {
 				return nil
 			}
-			_, err := d.WriteAt(data, s.from)
+			left := data
+			if choice%3 == 0 {
+				left = make([]byte, len(data))
+				if taken, err := d.TryWriteFrom(left, s.from, supply(data)); taken || err != nil {
+					return err
+				}
+			}
+			_, err := d.WriteAt(left, s.from)
 			return err
 		}))
 	case choice < 13:

@@ -45,7 +45,7 @@ func (d *Disk) TryWriteAt(p []byte, offset int64) bool {
 		return false
 	}
 	for piece := range s.pieces(pageSize) {
-		d.put(d.pages.find(piece.from/pageSize), piece, piece.of(p, s.from), piece.to < s.to)
+		d.put(piece, piece.of(p, s.from), piece.to < s.to)
 	}
 	d.countWrite(s)
 	return true
@@ -98,7 +98,7 @@ func (d *Disk) write(p []byte, s span) (int, error) {
 		if err := d.awaitPage(index); err != nil {
 			return int(piece.from - s.from), err
 		}
-		d.put(d.pages.find(index), piece, piece.of(p, s.from), piece.to < s.to && piece.to%pageSize == 0)
+		d.put(piece, piece.of(p, s.from), piece.to < s.to && piece.to%pageSize == 0)
 	}
 	if tail := (span{body.to, s.to}); !tail.empty() {
 		if err := d.patchSector(tail, tail.of(p, s.from), false); err != nil {
@@ -113,14 +113,17 @@ func (d *Disk) yieldLock() {
 	_ = d.unlocked(func() error { return nil })
 }
 
-// put copies data to s, which lies in page p, and marks its sectors valid. If p
-// is nil, a page must be free.
-func (d *Disk) put(p *page, s span, data []byte, more bool) {
-	if p == nil {
-		p = d.addPage(s.from / pageSize)
-	}
-	b := p.block
+// put copies data to s, which lies in one page. If that is not buffered, a page
+// must be free.
+func (d *Disk) put(s span, data []byte, more bool) {
+	p := d.pageFor(s.from / pageSize)
 	copy(d.arena.data(p)[s.from%pageSize:], data)
+	d.noteWrite(p, s, more)
+}
+
+// noteWrite accounts for new data at s, which lies in p.
+func (d *Disk) noteWrite(p *page, s span, more bool) {
+	b := p.block
 	p.valid |= s.sectors()
 
 	if p.version > b.taken {
@@ -199,7 +202,7 @@ func (d *Disk) patchSector(s span, data []byte, more bool) error {
 	sector := s.outwardTo(sectorSize).clip(d.whole())
 	for !d.closing {
 		if buffered() {
-			d.put(d.pages.find(index), s, data, more)
+			d.put(s, data, more)
 			return nil
 		}
 		whole := make([]byte, sector.len())
@@ -212,7 +215,7 @@ func (d *Disk) patchSector(s span, data []byte, more bool) error {
 		}
 		if !d.patch.disturbed && !buffered() {
 			copy(s.of(whole, sector.from), data)
-			d.put(d.pages.find(index), sector, whole, more)
+			d.put(sector, whole, more)
 			return nil
 		}
 	}

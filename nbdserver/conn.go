@@ -31,6 +31,8 @@ type conn struct {
 	start, end int
 	out        []byte // replies that go out before the goroutine next blocks
 	afterLarge bool   // the last write did not fit in
+	pacer      pacer
+	receiver   func([][]byte) error // receiveInto, allocated once
 
 	sendMu     sync.Mutex // held for a whole reply or chunk
 	sendFailed atomic.Bool

@@ -13,8 +13,8 @@ import (
 // goroutines at once, only with ranges inside the disk, and must not keep the
 // slices they are given.
 //
-// It may also be a [FastDevice], a [RangeSyncer], or a [backend.Trimmer],
-// [backend.Zeroer], [backend.Mapper] or [backend.Prefetcher].
+// It may also be a [FastDevice], a [DirectDevice], a [RangeSyncer], or a
+// [backend.Trimmer], [backend.Zeroer], [backend.Mapper] or [backend.Prefetcher].
 type Device interface {
 	io.ReaderAt
 	io.WriterAt
@@ -35,6 +35,14 @@ type FastDevice interface {
 	TryWriteAt(p []byte, offset int64) bool
 }
 
+// DirectDevice is a Device that can have a large write received straight into
+// its own memory. TryWriteFrom calls receive once, to fill the slices with len(p)
+// bytes in all, and returns its error. Otherwise it is like TryWriteAt, except
+// that it leaves the data in p if it reports false.
+type DirectDevice interface {
+	TryWriteFrom(p []byte, offset int64, receive func(into [][]byte) error) (bool, error)
+}
+
 // RangeSyncer is a Device that can make a part of itself durable. Without it, a
 // request with the FUA flag costs a whole Sync.
 type RangeSyncer interface {
@@ -47,6 +55,7 @@ type export struct {
 	size       int64
 	flags      nbdwire.ExportFlags
 	fast       FastDevice
+	direct     DirectDevice
 	syncer     RangeSyncer
 	trimmer    backend.Trimmer
 	zeroer     backend.Zeroer
@@ -64,6 +73,7 @@ func newExport(device Device, readOnly bool) (*export, error) {
 	}
 	e := &export{Device: device, size: size}
 	e.fast, _ = device.(FastDevice)
+	e.direct, _ = device.(DirectDevice)
 	e.syncer, _ = device.(RangeSyncer)
 	e.trimmer, _ = device.(backend.Trimmer)
 	e.zeroer, _ = device.(backend.Zeroer)

@@ -10,6 +10,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// maxParts is the most slices in one read: as pages, more than a socket holds by default.
+const maxParts = 64
+
+func vector(p []byte) unix.Iovec {
+	v := unix.Iovec{Base: unsafe.SliceData(p)}
+	v.SetLen(len(p))
+	return v
+}
+
 // rawSocket moves bytes with system calls that the Go runtime is not told of.
 // They never block, since the runtime's poller still does the waiting. An
 // ordinary call would wake the runtime's monitor thread after each idle moment,
@@ -19,10 +28,13 @@ import (
 type rawSocket struct {
 	conn syscall.RawConn
 
-	into     []byte
+	into     []unix.Iovec
 	received int
 	readErr  syscall.Errno
 	receive  func(fd uintptr) bool
+
+	queued int32
+	count  func(fd uintptr)
 
 	head, body []byte
 	sendErr    syscall.Errno
@@ -42,17 +54,20 @@ func newRawSocket(conn net.Conn) *rawSocket {
 	if r.conn == nil || err != nil {
 		return nil
 	}
-	r.receive, r.transmit = r.tryReceive, r.tryTransmit
+	r.receive, r.count, r.transmit = r.tryReceive, r.countQueued, r.tryTransmit
 	return r
 }
 
-func (r *rawSocket) read(p []byte) (int, error) {
-	r.into = p
+func (r *rawSocket) read(parts [][]byte) (int, error) {
+	r.into = r.into[:0]
+	for _, part := range parts[:min(len(parts), maxParts)] {
+		r.into = append(r.into, vector(part))
+	}
 	switch err := r.conn.Read(r.receive); {
 	case err != nil:
 		return 0, err
 	case r.readErr != 0:
-		return 0, os.NewSyscallError("recvfrom", r.readErr)
+		return 0, os.NewSyscallError("recvmsg", r.readErr)
 	case r.received == 0:
 		return 0, io.EOF
 	}
@@ -61,10 +76,21 @@ func (r *rawSocket) read(p []byte) (int, error) {
 
 // tryReceive reports false to wait until the socket is readable.
 func (r *rawSocket) tryReceive(fd uintptr) bool {
-	n, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, fd,
-		uintptr(unsafe.Pointer(&r.into[0])), uintptr(len(r.into)), unix.MSG_DONTWAIT, 0, 0)
+	message := unix.Msghdr{Iov: &r.into[0]}
+	message.SetIovlen(len(r.into))
+	n, _, errno := unix.RawSyscall(unix.SYS_RECVMSG, fd, uintptr(unsafe.Pointer(&message)), unix.MSG_DONTWAIT)
 	r.received, r.readErr = int(n), errno
 	return errno != unix.EAGAIN
+}
+
+// hasInput reports whether a read would return data.
+func (r *rawSocket) hasInput() bool {
+	return r.conn.Control(r.count) == nil && r.queued > 0
+}
+
+func (r *rawSocket) countQueued(fd uintptr) {
+	r.queued = 0
+	_, _, _ = unix.RawSyscall(unix.SYS_IOCTL, fd, unix.SIOCINQ, uintptr(unsafe.Pointer(&r.queued)))
 }
 
 func (r *rawSocket) send(head, body []byte) error {
@@ -78,9 +104,7 @@ func (r *rawSocket) send(head, body []byte) error {
 // tryTransmit reports false to wait until the socket is writable.
 func (r *rawSocket) tryTransmit(fd uintptr) bool {
 	for len(r.head)+len(r.body) > 0 {
-		parts := [2]unix.Iovec{{Base: unsafe.SliceData(r.head)}, {Base: unsafe.SliceData(r.body)}}
-		parts[0].SetLen(len(r.head))
-		parts[1].SetLen(len(r.body))
+		parts := [2]unix.Iovec{vector(r.head), vector(r.body)}
 		message := unix.Msghdr{Iov: &parts[0], Iovlen: 2}
 		n, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
 		if errno == unix.EAGAIN {

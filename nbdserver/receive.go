@@ -83,7 +83,7 @@ func (c *conn) fill(n int, isPayload bool) error {
 		limit, c.afterLarge = c.start+n, false
 	}
 	for c.end-c.start < n {
-		got, err := c.receive(c.in[c.end:limit], isPayload)
+		got, err := c.receive([][]byte{c.in[c.end:limit]}, isPayload)
 		if err != nil {
 			return err
 		}
@@ -92,28 +92,39 @@ func (c *conn) fill(n int, isPayload bool) error {
 	return nil
 }
 
-// receiveInto fills p with payload, as far as possible without a copy.
-func (c *conn) receiveInto(p []byte) error {
-	done := copy(p, c.in[c.start:c.end])
-	c.start += done
-	for done < len(p) {
-		got, err := c.receive(p[done:], true)
-		if err != nil {
-			return err
+// receiveInto fills parts with payload, as far as possible without a copy. It
+// uses up the list.
+func (c *conn) receiveInto(parts [][]byte) (err error) {
+	c.afterLarge = true
+	for got := 0; err == nil; {
+		for ; len(parts) > 0 && got >= len(parts[0]); parts = parts[1:] {
+			got -= len(parts[0])
 		}
-		done += got
+		if len(parts) == 0 {
+			break
+		}
+		if parts[0] = parts[0][got:]; c.start < c.end {
+			got = copy(parts[0], c.in[c.start:c.end])
+			c.start += got
+		} else {
+			got, err = c.receive(parts, true)
+		}
 	}
-	return nil
+	return err
 }
 
-// receive reads at least one byte from the client.
-func (c *conn) receive(p []byte, isPayload bool) (int, error) {
+// receive reads at least one byte from the client. The first part is not empty.
+func (c *conn) receive(parts [][]byte, isPayload bool) (int, error) {
+	pausing := c.pacer.batch > 0 && c.socket.raw != nil && c.pacer.worthPausing(c.socket.raw.hasInput)
 	c.flushReplies()
+	if pausing {
+		pause()
+	}
 	if isPayload {
 		c.receiving.step()
 		defer c.receiving.step()
 	}
-	n, err := c.socket.read(p)
+	n, err := c.socket.read(parts)
 	switch {
 	case n > 0 || err == nil:
 		return n, nil
@@ -139,26 +150,21 @@ func (c *conn) failWrite(req request, remaining int, cause error) error {
 func (c *conn) smallWrite(req request) error {
 	data, err := c.take(int(req.Length), true)
 	if err == nil {
-		c.finishWrite(req, data)
+		offset, _ := req.span()
+		c.finishWrite(req, data, c.export.tryWrite(data, offset))
 	}
 	return err
 }
 
-// finishWrite takes the end of a write's data, which lies in c.in.
-func (c *conn) finishWrite(req request, tail []byte) {
-	offset, length := req.span()
-	if c.export.tryWrite(tail, offset+length-int64(len(tail))) {
-		c.written(req)
-	} else {
+// finishWrite goes on with a write whose last data lies in c.in, and has been
+// offered to the device.
+func (c *conn) finishWrite(req request, tail []byte, taken bool) {
+	switch {
+	case !taken:
 		c.dispatch(req, len(tail), tail)
-	}
-}
-
-// written answers a write whose data the device has taken.
-func (c *conn) written(req request) {
-	if req.has(nbdwire.FlagFUA) {
+	case req.has(nbdwire.FlagFUA):
 		c.dispatch(req, 0, nil)
-	} else {
+	default:
 		c.queueStatus(req, nil)
 	}
 }
@@ -176,13 +182,13 @@ func (c *conn) largeWrite(req request) error {
 	}()
 	for {
 		var piece []byte
+		var taken bool
 		var err error
 		if borrowed {
 			piece = l.buf[:pieceLength(offset, remaining, len(l.buf))]
-			err = c.receiveInto(piece)
-			c.afterLarge = true
-		} else {
-			piece, err = c.take(pieceLength(offset, remaining, ownPayload), true)
+			taken, err = c.receivePiece(piece, offset)
+		} else if piece, err = c.take(pieceLength(offset, remaining, ownPayload), true); err == nil {
+			taken = c.export.tryWrite(piece, offset)
 		}
 		if err != nil {
 			return err
@@ -191,20 +197,19 @@ func (c *conn) largeWrite(req request) error {
 
 		switch {
 		case remaining == 0 && !borrowed:
-			c.finishWrite(req, piece)
+			c.finishWrite(req, piece, taken)
+			return nil
+		case remaining == 0 && taken && !req.has(nbdwire.FlagFUA):
+			c.queueStatus(req, nil)
 			return nil
 		case remaining == 0:
-			if c.export.tryWrite(piece, offset) {
+			if taken {
 				piece = nil
-			}
-			if piece == nil && !req.has(nbdwire.FlagFUA) {
-				c.queueStatus(req, nil)
-				return nil
 			}
 			borrowed = false // the worker gives it back
 			c.spawn(req, l, piece)
 			return nil
-		case !c.export.tryWrite(piece, offset):
+		case !taken:
 			c.flushReplies()
 			if err := c.export.write(piece, offset); err != nil {
 				return c.failWrite(req, int(remaining), err)
@@ -212,6 +217,19 @@ func (c *conn) largeWrite(req request) error {
 		}
 		offset += int64(len(piece))
 	}
+}
+
+// receivePiece offers the next len(p) bytes of payload to the device. Unless it
+// takes them, they are then in p.
+func (c *conn) receivePiece(p []byte, offset int64) (taken bool, err error) {
+	if c.export.direct == nil {
+		err = c.receiveInto([][]byte{p})
+		return err == nil && c.export.tryWrite(p, offset), err
+	}
+	if c.receiver == nil {
+		c.receiver = c.receiveInto
+	}
+	return c.export.direct.TryWriteFrom(p, offset, c.receiver)
 }
 
 func (c *conn) borrow(size int) (loan, bool) {
@@ -254,6 +272,7 @@ func (c *conn) reserve(n int) {
 
 func (c *conn) queueStatus(req request, err error) {
 	c.reserve(maxStatusSize)
+	c.pacer.batch++
 	c.out = c.appendStatus(c.out, req, err)
 }
 
@@ -268,6 +287,7 @@ func (c *conn) queueRead(req request) bool {
 	}
 	c.conclude(req, nil)
 	c.out = out[:end]
+	c.pacer.batch++
 	return true
 }
 

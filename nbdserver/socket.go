@@ -37,11 +37,12 @@ func (s *socket) endHandshake() {
 	}
 }
 
-func (s *socket) read(p []byte) (int, error) {
+// read fills the start of parts, of which the first is not empty.
+func (s *socket) read(parts [][]byte) (int, error) {
 	if s.raw != nil {
-		return s.raw.read(p)
+		return s.raw.read(parts)
 	}
-	return s.stream.Read(p)
+	return s.stream.Read(parts[0])
 }
 
 // send writes head and then body, either of which may be empty.
