@@ -42,6 +42,7 @@ type Disk struct {
 	spareBlocks *block
 	scheduler   scheduler.Scheduler
 	holes       holeMap
+	cache       blockCache
 	version     uint64        // counts changes
 	lastTick    time.Duration // since opened; stands in for the clock on the write path
 	heldPages   int
@@ -125,6 +126,9 @@ func newDisk(store backend.Backend, opts Options) (*Disk, error) {
 		return nil, err
 	}
 	d.pages = newPageIndex(d.arena.slots)
+	if err := d.cache.allocate(opts.cachedBlocks(), opts.BlockSize); err != nil {
+		return nil, errors.Join(err, d.arena.release())
+	}
 	return d, nil
 }
 
@@ -201,7 +205,7 @@ func (d *Disk) shutDown() error {
 	if d.retryTimer != nil {
 		d.retryTimer.Stop()
 	}
-	return d.arena.release()
+	return errors.Join(d.arena.release(), d.cache.release())
 }
 
 // wait blocks until some I/O ends. The caller of a cancellable wait has called

@@ -24,6 +24,7 @@ const (
 	maxBlockSize   = 64 << 20
 	minMaxAge      = 10 * time.Millisecond
 	maxParallelism = 256
+	maxReadCache   = 16 << 20
 
 	// stagingBudget caps the workers' block-sized buffers together, though two
 	// workers are always allowed.
@@ -31,6 +32,8 @@ const (
 	// pageOverhead is an upper estimate of the index, scheduler and journal
 	// state for one page.
 	pageOverhead = 640
+	// copyOverhead is the same for a block in the read cache.
+	copyOverhead = 256
 )
 
 // Options configure a Disk. The zero value of each field is its default.
@@ -49,6 +52,12 @@ type Options struct {
 	// ChangedOnly writes only a block's changed ranges. It needs no read to
 	// fill the block, but takes a write for each range.
 	ChangedOnly bool
+
+	// NoReadCache keeps no copies of blocks that are read again and again, by
+	// clients or to fill them. Those take as much as BufferSize, up to 16 MiB, and
+	// save reads, but a small read may fetch a whole block. There are none with
+	// ChangedOnly, or of blocks above 1 MiB.
+	NoReadCache bool
 
 	// Scheduler names the rule that picks blocks, "primal-dual" by default.
 	Scheduler string
@@ -134,7 +143,15 @@ func (o Options) Memory() int64 {
 	o = o.withDefaults()
 	const journalRecord = 1 << 20
 	return o.BufferSize + o.BufferSize/pageSize*pageOverhead + int64(o.workers())*o.BlockSize +
+		int64(o.cachedBlocks())*(o.BlockSize+copyOverhead) +
 		landingCount*int64(landingPages(int(o.BufferSize/pageSize)))*pageSize + scratchCount*readWindow + maxHoleBits/8 + journalRecord
 }
 
 func (o Options) workers() int { return min(o.Parallelism, max(2, int(stagingBudget/o.BlockSize))) }
+
+func (o Options) cachedBlocks() int {
+	if o.NoReadCache || o.ChangedOnly || o.BlockSize > readWindow {
+		return 0
+	}
+	return int(min(o.BufferSize, maxReadCache) / o.BlockSize)
+}

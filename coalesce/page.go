@@ -112,6 +112,7 @@ func (d *Disk) removePages(b *block, gone func(*page) bool) {
 			continue
 		}
 		*link = p.next
+		d.cachePage(p)
 		d.pages.remove(p)
 		if p.index == d.patch.page {
 			d.patch.disturbed = true

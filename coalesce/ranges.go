@@ -152,7 +152,9 @@ func (d *Disk) sendRange(op rangeOp) error {
 	for d.busyWithin(op.span) {
 		d.progress.Wait()
 	}
-	if err := d.unlocked(send); err != nil {
+	err := d.unlocked(send)
+	d.uncache(op.span) // one that failed may have been done in part
+	if err != nil {
 		return fmt.Errorf("clear %d bytes at offset %d of the backing store: %w", length, offset, err)
 	}
 	return nil

@@ -54,6 +54,7 @@ func (d *Disk) TryReadAt(p []byte, offset int64) bool {
 			return false
 		}
 	}
+	d.cache.used(s.from / d.blockSize)
 	return true
 }
 
@@ -66,8 +67,11 @@ func (d *Disk) readPage(p []byte, s span) (missing uint8) {
 		copy(p, d.arena.data(buffered)[s.from%pageSize:])
 		return 0
 	}
-	if d.holes.has(s.from / d.blockSize) {
+	if index := s.from / d.blockSize; d.holes.has(index) {
 		clear(p)
+		missing = 0
+	} else if cached := d.cache.ready(index); cached != nil {
+		copy(p, s.of(cached.data, index*d.blockSize))
 		missing = 0
 	}
 	if buffered != nil {
@@ -90,24 +94,28 @@ func (d *Disk) copyValid(p []byte, s span, from *page) {
 // written back and freed while the store is being read.
 func (d *Disk) readWindow(p []byte, s span) error {
 	var missing windowMasks
+	var hull span
+	var runs int
 	d.mu.Lock()
-	if d.stopped {
-		d.mu.Unlock()
-		return fs.ErrClosed
+	d.cache.used(s.from / d.blockSize)
+	for fetched := false; ; fetched = true {
+		if d.stopped {
+			d.mu.Unlock()
+			return fs.ErrClosed
+		}
+		for piece := range s.pieces(pageSize) {
+			missing[piece.from/pageSize-s.from/pageSize] = d.readPage(piece.of(p, s.from), piece)
+		}
+		if hull, runs = s.hull(missing[:]); runs == 0 {
+			d.mu.Unlock()
+			return nil
+		}
+		if fetched || !d.fetchBlock(hull) {
+			break
+		}
 	}
-	for piece := range s.pieces(pageSize) {
-		missing[piece.from/pageSize-s.from/pageSize] = d.readPage(piece.of(p, s.from), piece)
-	}
-	hull, runs := s.hull(missing[:])
-	cleared := d.clearedWithin(hull)
-	if runs > 0 {
-		d.readPressure = readPressureOps
-		d.counters.StoreReadBytes += hull.len()
-	}
+	cleared := d.beginClientRead(hull)
 	d.mu.Unlock()
-	if runs == 0 {
-		return nil
-	}
 
 	stored := hull.of(p, s.from)
 	if runs > 1 {
@@ -130,6 +138,13 @@ func (d *Disk) readWindow(p []byte, s span) error {
 		}
 	}
 	return nil
+}
+
+// beginClientRead accounts for a read of the store, and returns what readStore needs.
+func (d *Disk) beginClientRead(s span) (cleared []span) {
+	d.readPressure = readPressureOps
+	d.counters.StoreReadBytes += s.len()
+	return d.clearedWithin(s)
 }
 
 // readStore reads s without mu. cleared are the parts that were zeroed

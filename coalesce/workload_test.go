@@ -123,6 +123,7 @@ func randomSetup(seed uint64) (size int64, opts Options) {
 		ChangedOnly:     random.IntN(4) == 0,
 		Scheduler:       []string{scheduler.Default, scheduler.Names()[random.IntN(len(scheduler.Names()))]}[random.IntN(2)],
 		Seed:            seed,
+		NoReadCache:     seed%7 == 0,
 		Parallelism:     int(pick(1, 2, 8)),
 		MaxAge:          time.Duration(pick(int64(40*time.Millisecond), int64(time.Minute))),
 	}

@@ -65,14 +65,21 @@ func (d *Disk) writeBack(w *worker, b *block) error {
 		b.taken, b.count = b.changed, 0 // a trim took them
 		return nil
 	}
+	wasRead := false
 	if !d.opts.ChangedOnly {
-		if err := d.fill(w, b); err != nil {
+		var err error
+		if wasRead, err = d.fill(w, b); err != nil {
 			return err
 		}
 	}
 	d.holes.remove(b.index)
 	why, whole, base := b.why, d.blockSpan(b.index), b.index*d.blockSize
 	d.stage(w, b)
+	if wasRead && d.cache.missedAgain(b.index) {
+		if cached := d.cache.claim(b.index); cached != nil {
+			copy(cached.data, w.staging)
+		}
+	}
 
 	write := func(s span) error {
 		data := s.of(w.staging, base)
@@ -111,7 +118,7 @@ func (b *block) hasUnwrittenPage() bool {
 }
 
 // fill gets the sectors of b that no page has, with at most one read.
-func (d *Disk) fill(w *worker, b *block) error {
+func (d *Disk) fill(w *worker, b *block) (wasRead bool, err error) {
 	whole, base := d.blockSpan(b.index), b.index*d.blockSize
 	for i := range w.masks {
 		w.masks[i] = 0xff
@@ -121,17 +128,22 @@ func (d *Disk) fill(w *worker, b *block) error {
 	}
 	gaps, runs := whole.hull(w.masks[(whole.from-base)/pageSize:])
 	if runs == 0 {
-		return nil
+		return false, nil
 	}
 	gaps = gaps.outwardTo(pageSize).clip(whole)
 	into := gaps.of(w.staging, base)
 	if d.holes.has(b.index) {
-		return d.unlocked(func() error { clear(into); return nil })
+		return false, d.unlocked(func() error { clear(into); return nil })
+	}
+	if cached := d.cache.ready(b.index); cached != nil {
+		d.cache.used(b.index)
+		copy(into, gaps.of(cached.data, base))
+		return false, nil
 	}
 	cleared := d.clearedWithin(gaps)
 	d.counters.FillReads++
 	d.counters.StoreReadBytes += gaps.len()
-	return d.unlocked(func() error { return d.readStore(into, gaps, cleared) })
+	return true, d.unlocked(func() error { return d.readStore(into, gaps, cleared) })
 }
 
 // stage copies b's pages over the staging buffer, and leaves in w.masks the

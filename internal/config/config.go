@@ -43,6 +43,7 @@ type Config struct {
 	Seed            uint64
 	MaxAge          time.Duration
 	Parallelism     int
+	ReadCache       bool
 
 	Journal     string
 	JournalSize int64
@@ -163,6 +164,7 @@ func (c *Config) bufferOptions(logger *slog.Logger) coalesce.Options {
 		Seed:            c.Seed,
 		MaxAge:          c.MaxAge,
 		Parallelism:     c.Parallelism,
+		NoReadCache:     !c.ReadCache,
 		Logger:          logger,
 	}
 }
