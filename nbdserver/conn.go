@@ -41,13 +41,17 @@ type conn struct {
 	account            account
 	workers            sync.WaitGroup
 	cause              atomic.Pointer[error] // why the client was cut off
+
+	readingEnded atomic.Bool
+	settled      chan struct{} // closed once no request is running, and none will
+	awaited      atomic.Bool   // a newer connection waits for settled
 }
 
 func newConn(s *Server, accepted net.Conn, id uint64) *conn {
 	_ = accepted.SetDeadline(time.Now().Add(s.opts.HandshakeTimeout))
 	return &conn{
 		server: s, export: s.export, socket: socket{accepted: accepted, stream: accepted},
-		log: s.opts.Logger.With("connection", id, "client", peerName(accepted)),
+		log: s.opts.Logger.With("connection", id, "client", peerName(accepted)), settled: make(chan struct{}),
 	}
 }
 
@@ -72,6 +76,8 @@ func (c *conn) serve() {
 	// data is durable and its place is free.
 	defer c.socket.close()
 	defer c.server.forget(c)
+	settle := sync.OnceFunc(func() { close(c.settled) })
+	defer settle()
 	if !c.negotiate() {
 		return
 	}
@@ -83,9 +89,13 @@ func (c *conn) serve() {
 	defer func() { _ = unix.Munmap(memory) }()
 	c.in, c.out = memory[:ownBuffer:ownBuffer], memory[ownBuffer:ownBuffer]
 
-	err = c.readRequests()
+	if err = c.awaitDeparted(); err == nil {
+		err = c.readRequests()
+	}
+	c.readingEnded.Store(true)
 	c.flushReplies()
 	c.workers.Wait()
+	settle()
 	c.leave(c.explain(err))
 }
 

@@ -71,7 +71,8 @@ type Options struct {
 
 	// StallTimeout is how long a client may leave a reply unread or a payload
 	// unsent, 10 s by default. After that it is disconnected, but only once
-	// others lack the memory that it holds, or Shutdown waits for it.
+	// others lack the memory that it holds, or Shutdown or a new client waits
+	// for it.
 	StallTimeout time.Duration
 
 	// Observer, if set, is told of each request just before the end of its

@@ -24,6 +24,7 @@ type Server struct {
 	clientWarnings, deviceWarnings throttle
 
 	closing  atomic.Bool    // set under mu
+	stopping chan struct{}  // closed as closing is set
 	running  sync.WaitGroup // connections; added to under mu, unless closing
 	finished chan struct{}  // closed once Shutdown has no connection left
 	patrol   sync.WaitGroup
@@ -31,7 +32,7 @@ type Server struct {
 	mu          sync.Mutex // never held across I/O
 	listeners   []net.Listener
 	negotiating []*conn // oldest first
-	attached    []*conn
+	attached    []*conn // likewise
 	lastID      uint64
 }
 
@@ -48,7 +49,10 @@ func New(device Device, opts Options) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{opts: opts.withDefaults(), export: export, pool: pool, epoch: time.Now(), finished: make(chan struct{})}
+	s := &Server{
+		opts: opts.withDefaults(), export: export, pool: pool, epoch: time.Now(),
+		stopping: make(chan struct{}), finished: make(chan struct{}),
+	}
 	s.patrol.Go(s.dropStalledClients)
 	return s, nil
 }
@@ -157,6 +161,9 @@ func (s *Server) Connections() int {
 func (s *Server) Shutdown(ctx context.Context) error {
 	s.mu.Lock()
 	first := !s.closing.Swap(true)
+	if first {
+		close(s.stopping)
+	}
 	listeners := s.listeners
 	s.listeners = nil
 	for _, c := range s.negotiating {

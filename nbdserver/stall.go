@@ -49,7 +49,7 @@ func (s *Server) dropStalledClients() {
 		s.mu.Lock()
 		for _, c := range s.attached {
 			sending, receiving := c.sending.stalled(), c.receiving.stalled()
-			if (sending || receiving) && (s.closing.Load() || shortage && s.pool.owes(&c.account)) {
+			if (sending || receiving) && (s.closing.Load() || c.awaited.Load() || shortage && s.pool.owes(&c.account)) {
 				c.cutOff(errStalled)
 			}
 		}

@@ -1,0 +1,89 @@
+package nbdserver
+
+import (
+	"errors"
+	"slices"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"coalesced/internal/nbdwire"
+)
+
+// This file orders a new connection after those whose clients have left. A
+// client that reconnects sends its unanswered writes again and goes on, and the
+// first copies must not land on top of what follows.
+
+// awaitDeparted returns once c's first request has arrived, and every earlier
+// connection that had been given up by then has finished its requests. Reads
+// wait too, so that a new client does not build on data that is about to change.
+// Waiting only for earlier connections rules out a cycle.
+func (c *conn) awaitDeparted() error {
+	if c.export.readOnly() {
+		return nil
+	}
+	if err := c.fill(nbdwire.RequestSize, false); err != nil {
+		return err
+	}
+	pending := slices.DeleteFunc(c.server.attachedBefore(c), func(old *conn) bool {
+		return old.isSettled() || !old.departed()
+	})
+	for _, old := range pending {
+		old.awaited.Store(true)
+	}
+	if len(pending) > 0 {
+		c.log.Info("client waits for the requests of others that have left", "connections", len(pending))
+	}
+	for _, old := range pending {
+		select {
+		case <-old.settled:
+		case <-c.server.stopping:
+			return errShutdown
+		}
+	}
+	return nil
+}
+
+func (s *Server) attachedBefore(c *conn) []*conn {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Clone(s.attached[:slices.Index(s.attached, c)])
+}
+
+func (c *conn) isSettled() bool {
+	select {
+	case <-c.settled:
+		return true
+	default:
+		return false
+	}
+}
+
+// departed reports whether no more requests can come from the client, though
+// some may still lie unread.
+func (c *conn) departed() bool {
+	return c.readingEnded.Load() || c.cause.Load() != nil || c.socket.peerClosed()
+}
+
+// peerClosed asks the kernel, which knows even while the end of the stream lies
+// behind unread requests. Any goroutine may call it, and it does not block.
+func (s *socket) peerClosed() (closed bool) {
+	system, ok := s.accepted.(syscall.Conn)
+	if !ok {
+		return false
+	}
+	raw, err := system.SyscallConn()
+	if err != nil {
+		return false
+	}
+	_ = raw.Control(func(fd uintptr) { // fails only once the connection is settled
+		state := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}
+		for {
+			if _, err := unix.Poll(state, 0); !errors.Is(err, unix.EINTR) {
+				break
+			}
+		}
+		closed = state[0].Revents&(unix.POLLRDHUP|unix.POLLHUP) != 0
+	})
+	return closed
+}
