@@ -96,7 +96,7 @@ func (c *conn) serve() {
 	c.flushReplies()
 	c.workers.Wait()
 	settle()
-	c.leave(c.explain(err))
+	c.leave(err)
 }
 
 func (c *conn) negotiate() bool {
@@ -137,18 +137,18 @@ func hungUp(err error) bool {
 }
 
 // leave does the flush that a disconnect stands for, since the Linux client
-// sends none when it detaches.
-func (c *conn) leave(reason error) {
-	closing := c.server.closing.Load()
-	switch {
+// sends none when it detaches. readErr is what ended the reading; if Shutdown
+// did, the flush is left to its caller.
+func (c *conn) leave(readErr error) {
+	if !errors.Is(readErr, errShutdown) {
+		req := c.stamp(nbdwire.Request{Command: nbdwire.CmdDisconnect})
+		c.conclude(req, c.export.flush())
+	}
+	switch reason := c.explain(readErr); {
 	case reason == nil || errors.Is(reason, errShutdown) || hungUp(reason):
 		c.log.Info("client detached")
 	default:
 		c.warnings().Warn("client cut off", "reason", reason)
-	}
-	if !closing {
-		req := c.stamp(nbdwire.Request{Command: nbdwire.CmdDisconnect})
-		c.conclude(req, c.export.flush())
 	}
 }
 

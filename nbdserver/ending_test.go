@@ -6,6 +6,8 @@ import (
 	"errors"
 	"net"
 	"os"
+	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -60,6 +62,60 @@ func TestFailedFlushOfADisconnectIsLogged(t *testing.T) {
 	f := serve(t, device, Options{})
 	must(t, f.client().Disconnect())
 	f.awaitLog(`command=disconnect offset=0 length=0 error="no space left on device"`)
+}
+
+func TestDisconnectFlushesBeforeItLogs(t *testing.T) {
+	device := newDevice(4096)
+	f := serve(t, device, Options{})
+	entered, release := device.block(t, "sync")
+	must(t, f.client().Close())
+	<-entered
+	if log := f.log.String(); strings.Contains(log, "detached") {
+		t.Errorf("the flush had to wait for the log:\n%s", log)
+	}
+	release()
+	f.awaitLog("client detached")
+}
+
+// failingSender fails one send when told to.
+type failingSender struct {
+	*net.UnixConn
+	fail atomic.Bool
+}
+
+func (c *failingSender) Write(p []byte) (int, error) {
+	if c.fail.Swap(false) {
+		return 0, syscall.ENOBUFS
+	}
+	return c.UnixConn.Write(p)
+}
+
+func TestFailedSendHangsUpOnALiveClient(t *testing.T) {
+	for name, wrap := range map[string]func(net.Conn) net.Conn{
+		"half-close":    func(c net.Conn) net.Conn { return c },
+		"no half-close": func(c net.Conn) net.Conn { return struct{ net.Conn }{c} },
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := serve(t, newDevice(4096), Options{})
+			listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: testenv.SocketPath(t)})
+			must(t, err)
+			defer listener.Close()
+			f.address = listener.Addr()
+			dialled := f.dial()
+			accepted, err := listener.AcceptUnix()
+			must(t, err)
+			sender := &failingSender{UnixConn: accepted}
+			f.start(wrap(sender))
+			c, err := nbdtest.Greet(dialled, modernClient)
+			must(t, err)
+			must(t, c.Negotiate(nbdtest.Options{}))
+
+			sender.fail.Store(true)
+			send(t, c, nbdwire.CmdWrite, 0, 1, []byte{1})
+			expectHangUp(t, c.Conn)
+			f.awaitLog(syscall.ENOBUFS.Error())
+		})
+	}
 }
 
 func TestDropInTheMiddleOfAPayload(t *testing.T) {
@@ -135,6 +191,21 @@ func TestShutdownAnswersWhatIsInFlight(t *testing.T) {
 		must(t, <-result)
 		expectCalls(t, device, call{"write", 5, 1})
 	}
+}
+
+func TestDisconnectThatOverlapsShutdownStillFlushes(t *testing.T) {
+	device := newDevice(4096)
+	f := serve(t, device, Options{})
+	entered, release := device.block(t, "write")
+	c := f.client()
+	write := append(nbdtest.Request(nbdwire.CmdWrite, 0, 1, 0).Append(nil), 7)
+	sendRaw(t, c.Conn, nbdwire.Request{Command: nbdwire.CmdDisconnect}.Append(write)) // read as one
+	<-entered
+	result := f.startShutdown(context.Background())
+	release()
+	expectHangUp(t, c.Conn)
+	expectCalls(t, device, call{"write", 0, 1}, call{op: "sync"})
+	must(t, <-result)
 }
 
 func TestShutdownEndsWhileClientsKeepWriting(t *testing.T) {

@@ -80,6 +80,7 @@ type Options struct {
 	Observer func(Event)
 
 	// Logger receives connections and failures. By default they are discarded.
+	// Clients wait while it blocks.
 	Logger *slog.Logger
 }
 

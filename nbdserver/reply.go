@@ -157,8 +157,21 @@ func (c *conn) sendLocked(head, body []byte) {
 		err := c.socket.send(head, body[:n])
 		c.sending.step()
 		if err != nil {
-			c.sendFailed.Store(true)
+			c.giveUpSending(err)
 		}
 		head, body = nil, body[n:]
+	}
+}
+
+// giveUpSending ends the stream of replies, for which a client that is still
+// there would wait for ever.
+func (c *conn) giveUpSending(err error) {
+	c.sendFailed.Store(true)
+	switch {
+	case hungUp(err) || c.cause.Load() != nil:
+	case c.socket.stopSending():
+		c.warnings().Warn("cannot send a reply, so the client gets no more", "error", err)
+	default:
+		c.cutOff(fmt.Errorf("sending a reply: %w", err))
 	}
 }

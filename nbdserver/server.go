@@ -157,7 +157,8 @@ func (s *Server) Connections() int {
 // Shutdown returns ctx's error.
 //
 // Either way it returns only when no call to the device is running, and none
-// will follow. It does not sync the device: that is left to the caller.
+// will follow. It syncs the device only for clients that had already left, so
+// the caller has to.
 func (s *Server) Shutdown(ctx context.Context) error {
 	s.mu.Lock()
 	first := !s.closing.Swap(true)

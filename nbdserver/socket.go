@@ -61,6 +61,13 @@ func (s *socket) send(head, body []byte) error {
 	return nil
 }
 
+// stopSending shows the client the end of the stream, and reports whether it
+// could. It goes beneath TLS, whose goodbye cannot follow half a record.
+func (s *socket) stopSending() bool {
+	half, ok := s.accepted.(interface{ CloseWrite() error })
+	return ok && half.CloseWrite() == nil
+}
+
 // stopReading makes the running read, and all later ones, fail.
 func (s *socket) stopReading() {
 	s.mu.Lock()
