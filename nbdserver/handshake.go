@@ -101,13 +101,18 @@ func (h *handshake) nextOption() error {
 	h.option = nbdwire.Option(be.Uint32(header[8:]))
 	length := int64(be.Uint32(header[12:]))
 	canRefuse := h.option != nbdwire.OptExportName
+	needsTLS := h.opts.TLS != nil && !h.secure && h.option != nbdwire.OptStartTLS && h.option != nbdwire.OptAbort
 
 	if length > maxOption {
 		tooLong := fmt.Errorf("an option of %d bytes is above the limit of %d", length, maxOption)
-		if !canRefuse {
+		switch {
+		case !canRefuse:
 			return tooLong
+		case needsTLS:
+			h.deny(nbdwire.RepErrTLSRequired, errNeedsTLS)
+		default:
+			h.deny(nbdwire.RepErrTooBig, tooLong)
 		}
-		h.deny(nbdwire.RepErrTooBig, tooLong)
 		if length > maxSkippedOption {
 			return tooLong
 		}
@@ -118,7 +123,7 @@ func (h *handshake) nextOption() error {
 	if _, err := io.ReadFull(h.conn, data); err != nil {
 		return err
 	}
-	if h.opts.TLS != nil && !h.secure && h.option != nbdwire.OptStartTLS && h.option != nbdwire.OptAbort {
+	if needsTLS {
 		if !canRefuse {
 			return errNeedsTLS
 		}

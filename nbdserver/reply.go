@@ -21,11 +21,15 @@ const (
 func (c *conn) execute(req request, buf []byte) {
 	switch req.Command {
 	case nbdwire.CmdRead:
-		fits := int(req.Length) <= len(buf)
-		if fits || c.structured && !req.has(nbdwire.FlagDontFragment) {
+		switch {
+		case int(req.Length) <= len(buf):
 			c.readInChunks(req, buf)
-		} else {
+		case !c.structured:
 			c.readAsStream(req, buf)
+		case req.has(nbdwire.FlagDontFragment):
+			c.readAsOneChunk(req, buf)
+		default:
+			c.readInChunks(req, buf)
 		}
 	case nbdwire.CmdBlockStatus:
 		c.blockStatus(req, buf)
@@ -51,7 +55,35 @@ func (c *conn) readInChunks(req request, buf []byte) {
 	}
 }
 
-// readAsStream sends more than buf holds under a single header. Once that is
+// readAsOneChunk sends more than buf holds as one chunk, which is filled up with
+// zeroes if a read fails. The outcome follows in a chunk of its own.
+func (c *conn) readAsOneChunk(req request, buf []byte) {
+	offset, remaining := req.span()
+	piece := buf[:pieceLength(offset, remaining, len(buf))]
+	err := c.readPiece(piece, offset)
+	if err != nil {
+		c.sendStatus(req, err)
+		return
+	}
+
+	c.sendMu.Lock()
+	defer c.sendMu.Unlock()
+	c.sendLocked(c.appendDataHeader(nil, req, offset, int(remaining), false), piece)
+	for remaining > int64(len(piece)) {
+		offset, remaining = offset+int64(len(piece)), remaining-int64(len(piece))
+		piece = buf[:pieceLength(offset, remaining, len(buf))]
+		if err == nil {
+			err = c.readPiece(piece, offset)
+		}
+		if err != nil {
+			clear(piece)
+		}
+		c.sendLocked(nil, piece)
+	}
+	c.sendLocked(c.appendStatus(nil, req, err), nil)
+}
+
+// readAsStream sends more than buf holds as a simple reply. Once its header is
 // out, the only way to report a failure is to hang up, and a bad sector would
 // cost the Linux client its whole disk. So the range is read once beforehand.
 func (c *conn) readAsStream(req request, buf []byte) {

@@ -249,6 +249,29 @@ func TestLateFailureOfALargeRequestKeepsTheConnection(t *testing.T) {
 	})
 }
 
+func TestUnfragmentedReadReportsAFailureAfterItsReplyHasBegun(t *testing.T) {
+	const size = 2*maxPiece + 1
+	device := &memoryDevice{data: randomBytes(1, size)}
+	var begun atomic.Bool
+	device.setHook(func(c call) error {
+		if c.offset == 0 {
+			begun.Store(true)
+		} else if begun.Load() {
+			return syscall.EIO
+		}
+		return nil
+	})
+	c := serve(t, device, Options{}).connect(nbdtest.Options{Structured: true})
+	reply, err := c.Do(nbdtest.Request(nbdwire.CmdRead, 0, size, nbdwire.FlagDontFragment), nil)
+	if !errors.Is(err, syscall.EIO) || reply.Chunks != 1 {
+		t.Fatalf("got %v after %d chunks, want an error chunk after one", err, reply.Chunks)
+	}
+	if !bytes.Equal(reply.Data[maxPiece:], make([]byte, size-maxPiece)) {
+		t.Error("the chunk is not padded with zeroes")
+	}
+	expectRead(t, c, 0, device.data[:1])
+}
+
 func TestFailureAfterASimpleReplyHasBegunHangsUp(t *testing.T) {
 	device := newDevice(maxPiece + 1)
 	var reads atomic.Int32

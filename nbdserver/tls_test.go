@@ -15,8 +15,10 @@ func TestNothingIsServedBeforeTLS(t *testing.T) {
 	f := serveOn(t, "tcp", newDevice(1<<20), Options{TLS: certs.Server})
 	c := f.greet(modernClient)
 	for _, option := range []nbdwire.Option{3, 6, 7, 8, 9, 10, 99} {
-		_, err := c.Option(option, nil)
-		expectRefusal(t, err, nbdwire.RepErrTLSRequired)
+		for _, length := range []int{0, maxOption + 1} {
+			_, err := c.Option(option, make([]byte, length))
+			expectRefusal(t, err, nbdwire.RepErrTLSRequired)
+		}
 	}
 	must(t, c.StartTLS(certs.Client))
 	_, err := c.Option(nbdwire.OptStartTLS, nil)
