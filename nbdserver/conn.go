@@ -126,7 +126,9 @@ func (c *conn) negotiate() bool {
 	case errors.Is(err, errAborted) || hungUp(err):
 		err = h.refused
 	}
-	if err != nil {
+	if unknown, ok := errors.AsType[unknownExportError](err); ok {
+		c.warnings().Warn("client turned away", "reason", unknown, "export", unknown.name)
+	} else if err != nil {
 		c.warnings().Warn("client turned away", "reason", err)
 	}
 	return false

@@ -7,7 +7,6 @@ import (
 	"io"
 	"net"
 	"slices"
-	"strconv"
 
 	"coalesced/internal/nbdwire"
 )
@@ -191,8 +190,13 @@ func (h *handshake) lookUp(name string) error {
 	if name == "" || name == h.opts.Name {
 		return nil
 	}
-	return fmt.Errorf("there is no export named %s", strconv.Quote(name[:min(len(name), shown)]))
+	return unknownExportError{name[:min(len(name), shown)]}
 }
+
+// unknownExportError keeps the name out of its text, since the log quotes both.
+type unknownExportError struct{ name string }
+
+func (unknownExportError) Error() string { return "there is no export of that name" }
 
 // choose ends the handshake with an export that exists.
 func (h *handshake) choose(name string) error {

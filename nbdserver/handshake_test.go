@@ -176,7 +176,7 @@ func TestNamesFromClientsStayText(t *testing.T) {
 	c := f.greet(modernClient)
 	expectRefusal(t, c.Negotiate(nbdtest.Options{Name: "a\nlevel=ERROR \x1b[2J" + strings.Repeat("x", 4000)}), nbdwire.RepErrUnknown)
 	must(t, c.Close())
-	f.awaitLog(`no export named \"a\\nlevel=ERROR \\x1b[2Jxxx`)
+	f.awaitLog(`no export of that name" export="a\nlevel=ERROR \x1b[2Jxxx`)
 	if log := f.log.String(); strings.Count(log, "\n") != 1 || len(log) > 1000 {
 		t.Errorf("logged %q", log)
 	}
