@@ -120,6 +120,7 @@ func (d *daemon) snapshot() metrics.Snapshot {
 	return metrics.Snapshot{
 		Stats: stats, Ready: s.State == control.Serving, Connections: s.Connections,
 		DiskBytes: s.SizeBytes, BlockBytes: s.BlockSizeBytes, BufferBytes: s.BufferBytes,
+		DroppedLogLines: d.output.dropped.Load(),
 	}
 }
 

@@ -24,13 +24,15 @@ import (
 // clientGrace is how long a stop lets clients collect their last replies.
 const clientGrace = 5 * time.Second
 
-// ErrLogged marks a failure that Run has logged.
+// ErrLogged marks a failure that is not to be printed: Run has logged it, or
+// found that printing would block.
 var ErrLogged = errors.New("logged")
 
 type daemon struct {
 	config   *config.Config
 	version  string
-	log      *slog.Logger
+	output   *output
+	log      *slog.Logger // writes through output
 	started  time.Time
 	metrics  *metrics.Metrics // nil if off
 	recorder *trace.Recorder  // nil if off
@@ -49,9 +51,17 @@ type daemon struct {
 // it to out. It returns nil only if the backing store then holds everything.
 // It takes over the process's signals and memory settings for good.
 func Run(ctx context.Context, cfg *config.Config, version string, out io.Writer) error {
-	d := &daemon{config: cfg, version: version, log: cfg.Logger(), started: time.Now(), state: control.Starting, listen: cfg.Listen}
-	ctx = d.handleSignals(ctx)
+	d := &daemon{config: cfg, version: version, started: time.Now(), state: control.Starting, listen: cfg.Listen}
+	d.output = newOutput(cfg.Logger().Handler())
+	d.log = d.output.logger()
+	err := d.run(d.handleSignals(ctx), out)
+	if written := d.output.close(outputDeadline); err != nil && !written {
+		return errors.Join(err, ErrLogged)
+	}
+	return err
+}
 
+func (d *daemon) run(ctx context.Context, out io.Writer) error {
 	// What can be refused is refused before the disk is touched.
 	inherited, err := d.inheritedListeners()
 	if err == nil {
@@ -160,7 +170,8 @@ func (d *daemon) announce(out io.Writer, address net.Addr, metricsAddress string
 	if metricsAddress != "" {
 		attrs = append(attrs, slog.String("metrics", metricsAddress))
 	}
-	_, _ = fmt.Fprintf(out, "Attach the disk, as root, with:\n  %s\n", attachCommand(d.config, address, s.SizeBytes)) // nobody need be reading
+	attach := attachCommand(d.config, address, s.SizeBytes)
+	d.output.add(func() { fmt.Fprintf(out, "Attach the disk, as root, with:\n  %s\n", attach) })
 	d.log.LogAttrs(context.Background(), slog.LevelInfo, "ready", attrs...)
 	d.notify("READY=1")
 }

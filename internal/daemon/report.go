@@ -33,8 +33,7 @@ func (d *daemon) notify(assignments ...string) {
 	}
 }
 
-// startReporting keeps systemd and the log informed until stop is called. They
-// have a goroutine each, so that a blocked log cannot starve the watchdog.
+// startReporting keeps systemd and the log informed until stop is called.
 func (d *daemon) startReporting() (stop func()) {
 	done := make(chan struct{})
 	var running sync.WaitGroup

@@ -13,6 +13,8 @@ import (
 	"syscall"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"coalesced/internal/nbdtest"
 	"coalesced/internal/nbdwire"
 	"coalesced/internal/testenv"
@@ -138,6 +140,33 @@ func TestServiceOutlivesSignalsAndItsLog(t *testing.T) {
 		t.Errorf("exit status %d, want 0", status)
 	}
 	wantBytes(t, "the backing store", store.contents(len(data)), data)
+}
+
+func TestServiceGoesOnWhileNobodyReadsItsOutput(t *testing.T) {
+	reader, writer, err := os.Pipe()
+	must(t, err)
+	defer reader.Close()
+	defer writer.Close()
+	capacity, err := unix.FcntlInt(writer.Fd(), unix.F_GETPIPE_SZ, 0)
+	must(t, err)
+	_, err = writer.Write(make([]byte, capacity))
+	must(t, err)
+	image := newImage(t, 1<<20)
+	s := newServer(t, "--backing", image)
+	s.cmd.Stdout, s.cmd.Stderr = writer, writer
+	s.start()
+
+	var client *nbdtest.Client
+	eventually(t, "the daemon to serve", func() bool {
+		client, err = nbdtest.Dial("unix", s.socket, nbdtest.Options{})
+		return err == nil
+	})
+	data := noise(1, 4096)
+	must(t, client.Write(0, data, 0))
+	must(t, client.Disconnect())
+	wantBytes(t, "the backing file", readFile(t, image)[:len(data)], data)
+	wantMentions(t, succeed(t, "status", "--control", s.control), "Safe to power off: yes")
+	s.stop()
 }
 
 func TestServiceReportsWhatItCannotSave(t *testing.T) {

@@ -43,6 +43,8 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	gauge("failing", "1 while the backing store or the journal is failing.", flag(s.Err != nil))
 	gauge("failing_blocks", "Blocks whose last write-back failed.", s.FailingBlocks)
 
+	counter("log_dropped_lines_total", "Log lines dropped because the log was not being read.", s.DroppedLogLines)
+
 	gauge("ready", "1 while clients are served; 0 during recovery and the last drain.", flag(s.Ready))
 	gauge("connections", "Attached NBD clients.", int64(s.Connections))
 	gauge("disk_size_bytes", "Size of the disk.", s.DiskBytes)

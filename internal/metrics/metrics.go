@@ -24,6 +24,8 @@ type Snapshot struct {
 	DiskBytes   int64
 	BlockBytes  int64
 	BufferBytes int64
+
+	DroppedLogLines int64
 }
 
 // Metrics is one daemon's registry.
