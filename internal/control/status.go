@@ -55,6 +55,7 @@ type Status struct {
 	NotDurableBytes  int64  `json:"not_durable_bytes"`
 	JournalBytes     int64  `json:"journal_bytes"`
 	JournalUsedBytes int64  `json:"journal_used_bytes"`
+	JournalInMemory  bool   `json:"journal_in_memory"`
 	FailingBlocks    int64  `json:"failing_blocks"`
 	Error            string `json:"error"`
 	SafeToPowerOff   bool   `json:"safe_to_power_off"`
@@ -164,8 +165,10 @@ func (s Status) savingInWords() string {
 func (s Status) safetyInWords() string {
 	const cure = "; run `coalesced drain`"
 	var words string
-	switch {
-	case s.State == Starting || s.State == Recovering:
+	switch opening := s.State == Starting || s.State == Recovering; {
+	case opening && !s.SafeToPowerOff:
+		return "NO, the journal lies in memory and may hold writes that the backing store lacks"
+	case opening:
 		return "yes, no write has been taken, and a recovery would begin again"
 	case !s.SafeToPowerOff && s.NotDurableBytes > 0:
 		words = "NO, " + size.Approx(s.NotDurableBytes) + " would be lost"
@@ -175,6 +178,9 @@ func (s Status) safetyInWords() string {
 		words = "yes, but keep the journal: it holds writes that the backing store lacks"
 	default:
 		words = "yes, every acknowledged write is durable"
+	}
+	if !s.SafeToPowerOff && s.JournalInMemory {
+		words += " (the journal lies in memory)"
 	}
 	switch {
 	case !s.SafeToPowerOff && s.State == Stopping:

@@ -92,7 +92,7 @@ func (d *daemon) inspect() (control.Status, coalesce.Stats) {
 	s := control.Status{
 		Version: d.version, PID: os.Getpid(), UptimeSeconds: int64(time.Since(d.started).Seconds()),
 		Name: cfg.Name, Backing: displayName(cfg.Backing), Journal: displayName(cfg.Journal),
-		ReadOnly: cfg.ReadOnly, Scheduler: cfg.Scheduler, BufferBytes: cfg.Buffer,
+		ReadOnly: cfg.ReadOnly, Scheduler: cfg.Scheduler, BufferBytes: cfg.Buffer, JournalInMemory: d.journalInMemory,
 	}
 	d.mu.Lock()
 	vol, server := d.volume, d.server
@@ -105,6 +105,11 @@ func (d *daemon) inspect() (control.Status, coalesce.Stats) {
 		stats = vol.Stats()
 		s.SizeBytes, _ = vol.Size() // a Disk knows its size
 		s.BlockSizeBytes, s.Connections, s.RecoveredFraction = vol.BlockSize, server.Connections(), 1
+	}
+	if d.journalInMemory {
+		// Only the store counts, and until the recovery is over it may lack data.
+		stats.NotDurableBytes = stats.DirtyBytes
+		stats.Durable = stats.Durable && stats.DirtyBytes == 0 && vol != nil
 	}
 	s.SetStats(stats)
 	return s, stats

@@ -37,6 +37,8 @@ type daemon struct {
 	metrics  *metrics.Metrics // nil if off
 	recorder *trace.Recorder  // nil if off
 
+	journalInMemory bool
+
 	notifying sync.Mutex // keeps the messages to systemd in the order of their snapshots
 
 	mu       sync.Mutex // never held across I/O
@@ -54,6 +56,7 @@ func Run(ctx context.Context, cfg *config.Config, version string, out io.Writer)
 	d := &daemon{config: cfg, version: version, started: time.Now(), state: control.Starting, listen: cfg.Listen}
 	d.output = newOutput(cfg.Logger().Handler())
 	d.log = d.output.logger()
+	d.journalInMemory = volume.Spec{Journal: cfg.Journal}.JournalInMemory()
 	err := d.run(d.handleSignals(ctx), out)
 	if written := d.output.close(outputDeadline); err != nil && !written {
 		return errors.Join(err, ErrLogged)
@@ -197,7 +200,8 @@ func (d *daemon) stop(ctx context.Context, cause error) error {
 
 	s := d.status()
 	if err != nil {
-		d.log.Error("the last drain failed", "unsaved_bytes", s.DirtyBytes, "lost_bytes", s.NotDurableBytes, "error", err)
+		lost := d.volume.Stats().NotDurableBytes // even a journal in memory outlasts the process
+		d.log.Error("the last drain failed", "unsaved_bytes", s.DirtyBytes, "lost_bytes", lost, "error", err)
 	}
 	d.log.Info("stopped", "writes", s.Writes, "block_ops", s.BlockOps, "unbuffered_ops", s.UnbufferedOps, "fill_reads", s.FillReads,
 		"bytes_in", s.WriteBytes, "bytes_out", s.BackingWriteBytes)

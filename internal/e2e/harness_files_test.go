@@ -6,6 +6,10 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"coalesced/internal/testenv"
 )
 
 // must fails the test on an error.
@@ -37,6 +41,27 @@ func imageOf(t *testing.T, contents []byte) string {
 	path := filepath.Join(t.TempDir(), "disk.img")
 	must(t, os.WriteFile(path, contents, 0o600))
 	return path
+}
+
+// diskDir returns a new folder that would outlast a power cut, and memoryDir one
+// that would not. t.TempDir may be either.
+func diskDir(t *testing.T) string   { return newDirWhere(t, false) }
+func memoryDir(t *testing.T) string { return newDirWhere(t, true) }
+
+func newDirWhere(t *testing.T, inMemory bool) string {
+	t.Helper()
+	for _, parent := range []string{os.TempDir(), "/var/tmp", "/dev/shm"} {
+		var fs unix.Statfs_t
+		if unix.Statfs(parent, &fs) != nil || (fs.Type == unix.TMPFS_MAGIC) != inMemory {
+			continue
+		}
+		dir, err := os.MkdirTemp(parent, "coalesced-e2e") //nolint:usetesting // t.TempDir cannot choose the file system
+		must(t, err)
+		t.Cleanup(func() { _ = os.RemoveAll(dir) })
+		return dir
+	}
+	testenv.Missing(t, "no temporary folder has tmpfs=%v", inMemory)
+	return ""
 }
 
 func readFile(t *testing.T, path string) []byte {

@@ -15,7 +15,7 @@ func TestStatusSaysWhetherPowerOffIsSafe(t *testing.T) {
 		image := newImage(t, 1<<20)
 		flags := []string{"--backing", image, "--block-size", "256K", "--max-age", "1h"}
 		if name != "" {
-			flags = append(flags, "--journal", filepath.Join(t.TempDir(), name), "--buffer", "1M")
+			flags = append(flags, "--journal", filepath.Join(diskDir(t), name), "--buffer", "1M")
 		}
 		s := startServer(t, flags...)
 		want := func(safe bool, phrases ...string) {
@@ -37,6 +37,31 @@ func TestStatusSaysWhetherPowerOffIsSafe(t *testing.T) {
 		s.stop()
 		wantRefusal(t, "no daemon is listening", "drain", "--control", s.control)
 	}
+}
+
+func TestStatusDoesNotCountOnAJournalInMemory(t *testing.T) {
+	store := newPacedStore(t)
+	flags := store.flags("--buffer", "1M", "--journal", filepath.Join(memoryDir(t), "journal"), "--metrics", "127.0.0.1:0")
+	s := startServer(t, flags...)
+	client, _ := writeBlocks(t, s, 4)
+	must(t, client.Flush())
+	wantMentions(t, succeed(t, "status", "--control", s.control), "Safe to power off: NO, 256 KiB would be lost")
+	wantMentions(t, scrape(t, s), "\ncoalesced_safe_to_power_off 0\n", "\ncoalesced_not_durable_bytes 262144\n")
+	s.kill()
+
+	store.held.Store(true)
+	s = newServer(t, flags...)
+	s.start()
+	eventually(t, "the recovery to write", func() bool { return store.waiting.Load() > 0 })
+	wantMentions(t, succeed(t, "status", "--control", s.control), "Safe to power off: NO")
+	store.held.Store(false)
+	s.waitReady()
+
+	writeBlocks(t, s, 1)
+	succeed(t, "drain", "--control", s.control)
+	wantMentions(t, succeed(t, "status", "--control", s.control), "Safe to power off: yes")
+	wantMentions(t, scrape(t, s), "\ncoalesced_safe_to_power_off 1\n", "\ncoalesced_not_durable_bytes 0\n")
+	s.stop()
 }
 
 func TestStatusWatchFollowsTheDaemon(t *testing.T) {

@@ -26,12 +26,18 @@ func scrapeBusyServer(t *testing.T) string {
 	if _, err := client.Read(1<<20, 512); err == nil {
 		t.Fatal("a read past the end succeeded")
 	}
+	page := scrape(t, s)
+	s.stop()
+	return page
+}
+
+func scrape(t *testing.T, s *server) string {
+	t.Helper()
 	response, err := http.Get("http://" + s.waitLog(`metrics=(\S+)`)[1] + "/metrics")
 	must(t, err)
 	defer response.Body.Close()
 	page, err := io.ReadAll(response.Body)
 	must(t, err)
-	s.stop()
 	return string(page)
 }
 
