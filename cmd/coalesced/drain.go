@@ -20,10 +20,12 @@ func newDrainCommand() *cobra.Command {
 		Long: `Write a running daemon's buffer to the backing store, and show progress. The exit
 status is 0 only when the backing store alone holds all that was acknowledged
 before the drain began. Clients may go on writing, and do not prolong it.
-` + findingHelp,
+` + findingHelp + `
+DISK is also needed while a crashed daemon's socket is left. Always give it in a
+script: if that disk's daemon has stopped, another would be drained.`,
 		Args: cobra.MaximumNArgs(1),
 	}
-	find := addControlFlag(cmd)
+	find := addControlFlag(cmd, control.Search{Strict: true})
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		client, err := find(args)
 		if err != nil {
@@ -42,8 +44,8 @@ before the drain began. Clients may go on writing, and do not prolong it.
 		if err != nil {
 			return fmt.Errorf("the drain did not finish: %w", err)
 		}
-		_, err = fmt.Fprintf(cmd.OutOrStdout(), "Drained in %d block operations: the backing store holds all that was acknowledged before the drain began.\n",
-			after.BlockOps-before.BlockOps)
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "Drained %s in %d block operations: the backing store holds all that was acknowledged before the drain began.\n",
+			after.Title(), after.BlockOps-before.BlockOps)
 		return err
 	}
 	return cmd

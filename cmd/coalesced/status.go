@@ -23,7 +23,7 @@ func newStatusCommand() *cobra.Command {
 ` + findingHelp,
 		Args: cobra.MaximumNArgs(1),
 	}
-	find := addControlFlag(cmd)
+	find := addControlFlag(cmd, control.Search{})
 	asJSON := cmd.Flags().Bool("json", false, "print one line of JSON")
 	watch := cmd.Flags().Bool("watch", false, "print again every second, until the daemon stops")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -60,8 +60,9 @@ const findingHelp = `
 With one daemon running, it is found. With several, give DISK: a disk's name or
 its backing store. A daemon that was started with --control needs it here too.`
 
-// addControlFlag gives cmd its ways to choose a daemon.
-func addControlFlag(cmd *cobra.Command) (find func(args []string) (control.Client, error)) {
+// addControlFlag gives cmd its ways to choose a daemon. It fills in where search
+// looks, and for which disk.
+func addControlFlag(cmd *cobra.Command, search control.Search) (find func(args []string) (control.Client, error)) {
 	path := cmd.Flags().String("control", "", "`PATH` of the daemon's control socket")
 	return func(args []string) (control.Client, error) {
 		switch {
@@ -70,7 +71,8 @@ func addControlFlag(cmd *cobra.Command) (find func(args []string) (control.Clien
 		case *path != "":
 			return control.Client{Path: *path}, nil
 		}
-		return control.Find(cmd.Context(), config.RuntimeDir(), config.ControlSuffix, append(args, "")[0])
+		search.Dir, search.Suffix, search.Disk = config.RuntimeDir(), config.ControlSuffix, append(args, "")[0]
+		return search.Find(cmd.Context())
 	}
 }
 

@@ -85,9 +85,20 @@ func (c Client) explain(err error) error {
 	return fmt.Errorf("no answer from the daemon on %q: %w", c.Path, err)
 }
 
-// Find returns the daemon whose control socket lies in dir and ends in suffix.
-// If there are several, disk must be the name or the backing store of one.
-func Find(ctx context.Context, dir, suffix, disk string) (Client, error) {
+// Search describes a daemon to be found by its control socket.
+type Search struct {
+	Dir, Suffix string // of the socket
+	// Disk is the name or the backing store of the daemon's disk. It may be empty
+	// if only one is running.
+	Disk string
+	// Strict also needs Disk beside a socket that a crashed daemon has left,
+	// since that may be the one that is meant.
+	Strict bool
+}
+
+// Find returns the one daemon that matches.
+func (s Search) Find(ctx context.Context) (Client, error) {
+	dir, disk := s.Dir, s.Disk
 	if err := socket.CheckDir(dir); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return Client{}, err
 	}
@@ -98,17 +109,19 @@ func Find(ctx context.Context, dir, suffix, disk string) (Client, error) {
 	var (
 		matches []Client
 		running strings.Builder
+		stale   string
 	)
 	backing, _ := filepath.Abs(disk)
 	for _, entry := range entries {
 		client := Client{filepath.Join(dir, entry.Name())}
-		if !strings.HasSuffix(client.Path, suffix) {
+		if !strings.HasSuffix(client.Path, s.Suffix) {
 			continue
 		}
 		// A daemon that does not answer still counts, or a drain meant for it
 		// would go to another and succeed.
 		status, err := client.Status(ctx)
 		if errors.Is(err, errNoDaemon) {
+			stale = client.Path
 			continue
 		}
 		title := status.Title()
@@ -121,6 +134,8 @@ func Find(ctx context.Context, dir, suffix, disk string) (Client, error) {
 		}
 	}
 	switch {
+	case len(matches) == 1 && s.Strict && disk == "" && stale != "":
+		return Client{}, fmt.Errorf("the daemon of %q may have crashed: start it again or remove that socket, or give the name or backing store of this other one:%s", stale, &running)
 	case len(matches) == 1:
 		return matches[0], nil
 	case running.Len() == 0:

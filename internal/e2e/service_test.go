@@ -93,6 +93,9 @@ func TestServiceDefaultsKeepDisksApart(t *testing.T) {
 	if got := statusOf(t); got.Backing != images[1] {
 		t.Errorf("status reached the daemon of %s, want the one that is left", got.Backing)
 	}
+	wantRefusal(t, "may have crashed", "drain")
+	wantRefusal(t, "no daemon serves", "drain", images[0])
+	wantMentions(t, succeed(t, "drain", images[1]), images[1])
 }
 
 func TestServiceRefusesSocketBeforeTouchingDisk(t *testing.T) {
