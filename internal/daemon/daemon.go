@@ -21,8 +21,12 @@ import (
 	"coalesced/nbdserver"
 )
 
-// clientGrace is how long a stop lets clients collect their last replies.
-const clientGrace = 5 * time.Second
+const (
+	// clientGrace is how long a stop lets clients collect their last replies.
+	clientGrace = 5 * time.Second
+	// stopSyncInterval is how often a stop journals what was acknowledged since.
+	stopSyncInterval = 250 * time.Millisecond
+)
 
 // ErrLogged marks a failure that is not to be printed: Run has logged it, or
 // found that printing would block.
@@ -192,11 +196,20 @@ func (d *daemon) stop(ctx context.Context, cause error) error {
 	before := d.status()
 	d.log.Info("stopping", "connections", before.Connections, "dirty_bytes", before.DirtyBytes)
 
+	// Shutdown waits for requests that wait for the store. If that has stalled,
+	// a kill comes next, and must find what was acknowledged in the journal.
+	var syncing sync.WaitGroup
+	clientsGone := make(chan struct{})
+	if d.config.Journal != "" {
+		syncing.Go(func() { syncUntil(clientsGone, d.volume.Sync) })
+	}
 	ctx, cancel := context.WithTimeout(ctx, clientGrace)
 	defer cancel()
 	_ = d.server.Shutdown(ctx) // a client that was cut off loses only unanswered requests
-	_ = d.recorder.Close()     // it logs its own failure, which does not concern the disk
+	close(clientsGone)
+	_ = d.recorder.Close() // it logs its own failure, which does not concern the disk
 	err := d.volume.Close()
+	syncing.Wait()
 
 	s := d.status()
 	if err != nil {
@@ -209,4 +222,17 @@ func (d *daemon) stop(ctx context.Context, cause error) error {
 		return errors.Join(err, ErrLogged)
 	}
 	return nil
+}
+
+// syncUntil calls flush now and at intervals. Failures are left to the last
+// drain to report.
+func syncUntil(done <-chan struct{}, flush func() error) {
+	for {
+		_ = flush()
+		select {
+		case <-done:
+			return
+		case <-time.After(stopSyncInterval):
+		}
+	}
 }

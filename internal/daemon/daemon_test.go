@@ -2,7 +2,10 @@ package daemon
 
 import (
 	"net"
+	"syscall"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/spf13/pflag"
 
@@ -42,4 +45,20 @@ func TestRequestsAreNotObservedByDefault(t *testing.T) {
 	if new(daemon).observer() != nil {
 		t.Error("requests are observed with metrics and recording off")
 	}
+}
+
+// Writes are acknowledged for as long as the grace lasts.
+func TestStopKeepsSyncingUntilTheClientsAreGone(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		gone, start := make(chan struct{}), time.Now()
+		time.AfterFunc(2*clientGrace, func() { close(gone) })
+		var calls []time.Duration
+		syncUntil(gone, func() error {
+			calls = append(calls, time.Since(start))
+			return syscall.EIO
+		})
+		if calls[0] != 0 || calls[len(calls)-1] <= clientGrace {
+			t.Errorf("it synced at %v, want at once and after the grace", calls)
+		}
+	})
 }

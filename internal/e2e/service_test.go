@@ -172,6 +172,24 @@ func TestServiceGoesOnWhileNobodyReadsItsOutput(t *testing.T) {
 	s.stop()
 }
 
+func TestStopJournalsWhileARequestWaitsForTheStore(t *testing.T) {
+	store := newPacedStore(t)
+	flags := store.flags("--buffer", "1M", "--journal", filepath.Join(diskDir(t), "journal"))
+	s := startServer(t, append(flags, "--metrics", "127.0.0.1:0")...)
+	store.held.Store(true)
+	client, data := writeBlocks(t, s, 16)
+	_, err := client.Send(nbdtest.Request(nbdwire.CmdWrite, 8<<20, 4096, 0), noise(1, 4096))
+	must(t, err)
+	eventually(t, "the write to wait", func() bool { return numberIn(t, scrape(t, s), `\ncoalesced_writer_stalls_total (\d+)`) > 0 })
+	s.signal(syscall.SIGTERM)
+	eventually(t, "the journal to hold everything", func() bool { return statusOf(t, "--control", s.control).SafeToPowerOff })
+	s.kill()
+
+	store.held.Store(false)
+	startServer(t, flags...).stop()
+	wantBytes(t, "the backing store", store.contents(len(data)), data)
+}
+
 func TestServiceReportsWhatItCannotSave(t *testing.T) {
 	store := newPacedStore(t)
 	s := startServer(t, store.flags()...)
