@@ -41,6 +41,9 @@ pid=$(main_pid)
 dpkg -i dist/coalesced_*.deb
 if dpkg --remove coalesced; then false; fi
 test "$(main_pid)" = "$pid"
+dpkg-query -W -f '${Conffiles}' coalesced | grep /etc/needrestart/conf.d/coalesced.conf
+perl -e 'do "/etc/needrestart/conf.d/coalesced.conf"; my ($unit, $restart) = %{$nrconf{override_rc}};
+	exit !($unit && q(coalesced@data.service) =~ $unit && $restart eq "0")'
 
 # A second disk: a device behind the unit's hardening, started by its socket.
 echo 'backing = "/dev/vdf"' >/etc/coalesced/device.toml
@@ -72,6 +75,17 @@ until journalctl -b -o cat -u nbd@nbd0 | grep -c ^Finished | grep -qx 2; do
 	((SECONDS < 300))
 	sleep 1
 done
+systemctl start /mnt/data
+cmp payload /mnt/data/second
+
+# A busy mount does not hold up a stop, and comes back once it is unmounted.
+exec 9</mnt/data/second
+systemctl stop coalesced@data
+test "$(systemctl show -P ActiveState coalesced@data)" = inactive
+mountpoint /mnt/data
+if dd if=payload of=/mnt/data/lost conv=fsync; then false; fi
+exec 9<&-
+umount /mnt/data
 systemctl start /mnt/data
 cmp payload /mnt/data/second
 cp payload /mnt/data/third
