@@ -65,6 +65,8 @@ done
 cmp payload /mnt/data/first
 journalctl -b -1 -o cat _PID=1 >/out/shutdown
 systemctl show -P JobRunningTimeoutUSec dev-nbd0.device | grep infinity
+systemctl show -P TimeoutUSec mnt-data.mount | grep infinity
+systemctl show -P After mnt-data.mount | grep coalesced@data.service
 
 # After a crash, systemd brings the daemon and the device back.
 cp payload /mnt/data/second
