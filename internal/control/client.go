@@ -1,6 +1,8 @@
 package control
 
 import (
+	"bufio"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -46,20 +48,25 @@ func (c Client) call(ctx context.Context, method, path string) (Status, error) {
 	if err != nil {
 		return Status{}, err
 	}
-	transport := &http.Transport{
-		DisableKeepAlives: true,
-		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "unix", c.Path)
-		},
-	}
-	response, err := transport.RoundTrip(request)
+	// An http.Transport would lose the greeting of a wrong socket that speaks first.
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", c.Path)
 	if err != nil {
 		return Status{}, c.explain(err)
+	}
+	defer func() { _ = conn.Close() }()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	request.Close = true
+	if err := request.Write(conn); err != nil {
+		return Status{}, c.explain(cmp.Or(ctx.Err(), err))
+	}
+	response, err := http.ReadResponse(bufio.NewReader(conn), request)
+	if err != nil {
+		return Status{}, c.explain(cmp.Or(ctx.Err(), err))
 	}
 	defer func() { _ = response.Body.Close() }()
 	body, err := io.ReadAll(io.LimitReader(response.Body, maxReply))
 	if err != nil {
-		return Status{}, c.explain(err)
+		return Status{}, c.explain(cmp.Or(ctx.Err(), err))
 	}
 	if response.StatusCode == http.StatusServiceUnavailable {
 		return Status{}, errors.New(strings.TrimSpace(string(body)))
