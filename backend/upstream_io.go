@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"syscall"
 
 	"golang.org/x/sync/errgroup"
@@ -134,13 +135,18 @@ func (u *Upstream) WriteAt(p []byte, offset int64) (int, error) {
 	return len(p), nil
 }
 
-// effect sends a command without payload. A server may refuse one that is longer
-// than its largest payload, and then gets it in pieces of that size.
+// tooLong reports whether a command without payload may have been refused for
+// being longer than the server's largest payload.
+func (u *Upstream) tooLong(length int64, err error) bool {
+	return length > u.link.terms.maxPayload && (errors.Is(err, syscall.EOVERFLOW) || errors.Is(err, syscall.EINVAL))
+}
+
+// effect sends a command without payload, in smaller pieces if it is too long.
 func (u *Upstream) effect(command nbdwire.Command, flags nbdwire.Flags, from, to, longest int64) error {
 	return inPieces(from, to, longest, func(from, to int64) error {
 		err := u.request(command, flags, from, to, nil)
-		if limit := u.link.terms.maxPayload; to-from > limit && (errors.Is(err, syscall.EOVERFLOW) || errors.Is(err, syscall.EINVAL)) {
-			return u.effect(command, flags, from, to, limit)
+		if u.tooLong(to-from, err) {
+			return u.effect(command, flags, from, to, u.link.terms.maxPayload)
 		}
 		return err
 	})
@@ -162,19 +168,11 @@ func (u *Upstream) Zero(offset, length int64, flags ZeroFlags) error {
 			wire = nbdwire.FlagNoHole
 		}
 		from, to := u.wholeBlocks(offset, length)
-		rest := from
+		var err error
 		if flags&ZeroFast != 0 {
-			// The first request decides, since a later refusal would come after a change.
-			if rest = min(from+upstreamLongestZero, to); rest == from {
-				return errors.ErrUnsupported
-			}
-			if err := u.request(nbdwire.CmdZero, wire|nbdwire.FlagFastZero, from, rest, nil); err != nil {
-				return err
-			}
-		}
-		err := u.effect(nbdwire.CmdZero, wire, rest, to, upstreamLongestZero)
-		if errors.Is(err, errors.ErrUnsupported) {
-			err = u.writeZeroes(rest, to)
+			err = u.zeroFast(wire, from, to)
+		} else if err = u.effect(nbdwire.CmdZero, wire, from, to, upstreamLongestZero); errors.Is(err, errors.ErrUnsupported) {
+			err = u.writeZeroes(from, to)
 		}
 		if err == nil {
 			err = u.writeZeroes(offset, from)
@@ -184,6 +182,19 @@ func (u *Upstream) Zero(offset, length int64, flags ZeroFlags) error {
 		}
 		return err
 	})
+}
+
+// zeroFast sends one request or none, since the refusal of a second would come
+// after a change.
+func (u *Upstream) zeroFast(flags nbdwire.Flags, from, to int64) error {
+	if from == to || to-from > math.MaxUint32 {
+		return errors.ErrUnsupported
+	}
+	err := u.request(nbdwire.CmdZero, flags|nbdwire.FlagFastZero, from, to, nil)
+	if u.tooLong(to-from, err) {
+		return errors.ErrUnsupported
+	}
+	return err
 }
 
 // writeZeroes takes whole minimum blocks, or a part of one.
@@ -204,7 +215,12 @@ func (u *Upstream) Extents(offset, length int64) ([]Extent, error) {
 	block, end := u.link.terms.minBlock, offset+length
 	at := roundDown(offset, block)
 	span := min(roundUp(end, block)-at, upstreamLongestRange)
-	reported, err := u.link.do(nbdwire.Request{Command: nbdwire.CmdBlockStatus, Offset: uint64(at), Length: uint32(span)}, nil)
+	req := nbdwire.Request{Command: nbdwire.CmdBlockStatus, Offset: uint64(at), Length: uint32(span)}
+	reported, err := u.link.do(req, nil)
+	if u.tooLong(span, err) {
+		req.Length = uint32(u.link.terms.maxPayload)
+		reported, err = u.link.do(req, nil)
+	}
 	if err != nil && !errors.Is(err, errors.ErrUnsupported) {
 		return nil, u.wrap("map", err)
 	}

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -25,6 +26,11 @@ type peerScript struct {
 	t        *testing.T
 	uri      string
 	requests chan peerRequest
+	accepted atomic.Int32 // connections
+	maps     atomic.Bool  // it offers block status
+	// handOver leaves the next request's connection to the test: its payload is
+	// not read, nor anything after it, and it stays open.
+	handOver atomic.Bool
 }
 
 type peerRequest struct {
@@ -39,7 +45,7 @@ var peerSector = strings.Repeat("x", 512)
 func newPeerScript(t *testing.T, flags nbdwire.ExportFlags) *peerScript {
 	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	upstreamMust(t, err)
-	s := &peerScript{t, "nbd://" + listener.Addr().String(), make(chan peerRequest, 256)}
+	s := &peerScript{t: t, uri: "nbd://" + listener.Addr().String(), requests: make(chan peerRequest, 256)}
 	var running sync.WaitGroup
 	running.Go(func() {
 		for {
@@ -47,6 +53,7 @@ func newPeerScript(t *testing.T, flags nbdwire.ExportFlags) *peerScript {
 			if err != nil {
 				return
 			}
+			s.accepted.Add(1)
 			running.Go(func() { s.serve(conn, flags) })
 		}
 	})
@@ -71,17 +78,26 @@ func (s *peerScript) serve(conn *net.TCPConn, flags nbdwire.ExportFlags) {
 	for header := read(16); be.Uint64(header) == nbdwire.MagicOption; header = read(16) {
 		read(be.Uint32(header[12:]))
 		ack := nbdwire.OptionReply{Option: nbdwire.Option(be.Uint32(header[8:])), Type: nbdwire.RepAck}
+		if ack.Option == nbdwire.OptSetMetaContext && s.maps.Load() {
+			selected := append(be.AppendUint32(nil, 1), nbdwire.AllocationContext...)
+			_, _ = conn.Write(nbdwire.OptionReply{Option: ack.Option, Type: nbdwire.RepMetaContext, Data: selected}.Append(nil))
+		}
 		if ack.Option != nbdwire.OptGo {
 			_, _ = conn.Write(ack.Append(nil))
 			continue
 		}
-		export := be.AppendUint16(be.AppendUint64([]byte{0, 0}, 1<<30), uint16(flags|nbdwire.HasFlags))
+		export := be.AppendUint16(be.AppendUint64([]byte{0, 0}, 8<<30), uint16(flags|nbdwire.HasFlags))
 		_, _ = conn.Write(ack.Append(nbdwire.OptionReply{Option: ack.Option, Type: nbdwire.RepInfo, Data: export}.Append(nil)))
 		break
 	}
 	for {
 		req, ok := nbdwire.ParseRequest(read(nbdwire.RequestSize))
 		if !ok || req.Command == nbdwire.CmdDisconnect {
+			return
+		}
+		if s.handOver.Swap(false) {
+			s.requests <- peerRequest{req, conn}
+			<-s.t.Context().Done()
 			return
 		}
 		if req.Command == nbdwire.CmdWrite {
@@ -326,6 +342,44 @@ func TestUpstreamSplitsWhatTheServerFindsTooLong(t *testing.T) {
 		req.reply(0)
 	}
 	upstreamMust(t, <-result)
+}
+
+func TestUpstreamMapsLessIfTheServerFindsItTooLong(t *testing.T) {
+	s := newPeerScript(t, peerUsualFlags)
+	s.maps.Store(true)
+	u := upstreamDial(t, s.uri, backend.UpstreamOptions{})
+	for _, code := range []nbdwire.Errno{nbdwire.EOVERFLOW, nbdwire.EINVAL} {
+		result := upstreamStart(func() error { _, err := u.Extents(0, 1<<30); return err })
+		s.next(nbdwire.CmdBlockStatus).reply(code)
+		select {
+		case err := <-result:
+			t.Fatalf("got %v without a second request", err)
+		case req := <-s.requests:
+			if req.Command != nbdwire.CmdBlockStatus || req.Length != 32<<20 {
+				t.Errorf("got %+v", req.Request)
+			}
+			req.reply(code)
+		}
+		upstreamExpect(t, <-result, code.Err())
+	}
+}
+
+func TestUpstreamFastZeroIsOneRequest(t *testing.T) {
+	const length = 4<<30 - 512
+	s := newPeerScript(t, peerUsualFlags|nbdwire.SendFastZero)
+	u := upstreamDial(t, s.uri, backend.UpstreamOptions{})
+	for code, want := range map[nbdwire.Errno]error{
+		0: nil, nbdwire.ENOTSUP: errors.ErrUnsupported, nbdwire.EOVERFLOW: errors.ErrUnsupported, nbdwire.EIO: syscall.EIO,
+	} {
+		result := upstreamStart(func() error { return u.Zero(0, length, backend.ZeroFast) })
+		req := s.next(nbdwire.CmdZero)
+		if req.Length != length || req.Flags != nbdwire.FlagFastZero {
+			t.Fatalf("got %+v", req.Request)
+		}
+		req.reply(code)
+		upstreamExpect(t, <-result, want)
+	}
+	upstreamExpect(t, u.Zero(0, length+512, backend.ZeroFast), errors.ErrUnsupported)
 }
 
 func TestUpstreamWithoutFlush(t *testing.T) {
