@@ -133,11 +133,8 @@ func (l *link) runSession(ctx context.Context, s *session) {
 		defer close(closed)
 		s.close()
 	})
-	s.run(func(cause error, unanswered int) {
+	s.run(func(cause error) {
 		l.onLoss()
-		if unanswered > 0 {
-			cause = fmt.Errorf("%w, and has to answer %d changes or hang up before they can safely be sent again", cause, unanswered)
-		}
 		l.mu.Lock()
 		l.current, l.restored, l.downSince, l.downCause = nil, make(chan struct{}), time.Now(), cause
 		l.mu.Unlock()
@@ -145,8 +142,13 @@ func (l *link) runSession(ctx context.Context, s *session) {
 			l.opts.Logger.Warn("lost the upstream server", "error", cause)
 		}
 	})
-	if !keep() {
-		<-closed
+	if keep() {
+		return
+	}
+	<-closed
+	if s.inDoubt() {
+		l.opts.Logger.Warn("the upstream server may still carry out changes from the closed connection: " +
+			"let it finish or restart it before anything else writes to the export")
 	}
 }
 

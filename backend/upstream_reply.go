@@ -71,14 +71,12 @@ func (s *session) finish(call *sessionCall) error {
 			return errors.New("the server's block status is empty")
 		}
 	}
-	s.mu.Lock()
-	delete(s.pending, call.Cookie)
-	s.mu.Unlock()
+	s.retire(call)
 	if s.givenUp {
 		return nil
 	}
 	if errors.Is(call.err, syscall.ESHUTDOWN) {
-		s.giveUp(errors.New("the server is shutting down"), true)
+		s.giveUp(errors.New("the server is shutting down"))
 		call.err = errSessionOver
 	}
 	close(call.done)

@@ -3,13 +3,9 @@ package backend
 import (
 	"bufio"
 	"errors"
-	"fmt"
 	"net"
-	"os"
 	"sync"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"coalesced/internal/nbdwire"
 )
@@ -18,8 +14,6 @@ const (
 	sessionBuffer = 128 << 10
 	// sessionSendStep is how much of a large payload counts as a sign of life.
 	sessionSendStep = 256 << 10
-	// sessionChecks is how often a quiet server is looked at within one timeout.
-	sessionChecks = 8
 )
 
 // errSessionOver is what a request gets that has to be sent again.
@@ -29,8 +23,8 @@ var errSessionOver = errors.New("the connection has ended")
 // requests, and one goroutine, in run, receives the replies.
 //
 // A session that is given up releases its callers at once. But it stays open
-// while the server owes an answer to a change, because a write that was merely
-// slow could otherwise land later, on top of a newer one.
+// while it is in doubt, because a change that was merely slow could otherwise
+// land later, on top of a newer one.
 type session struct {
 	terms   upstreamTerms
 	timeout time.Duration
@@ -39,7 +33,9 @@ type session struct {
 
 	// Only run uses these.
 	replies  *bufio.Reader
-	onGiveUp func(cause error, unanswered int)
+	onGiveUp func(cause error)
+	answered bool // the server has replied to some request
+	gone     bool // the server has hung up, its host has vanished, or close was called
 
 	sendMu sync.Mutex // held for a whole request; taken before mu
 
@@ -47,15 +43,19 @@ type session struct {
 	pending    map[uint64]*sessionCall
 	lastCookie uint64
 	quietSince time.Time
-	sendErr    error // a request went out in part, so nothing may follow
-	givenUp    bool  // written only by run, which may read it without mu
+	sendErr    error  // a request went out in part, so nothing may follow
+	givenUp    bool   // written only by run, which may read it without mu
+	torn       bool   // a change went out in part, and will never be answered
+	cached     uint64 // answered changes that may lie in a cache of this connection's own
+	flushed    uint64 // how many of them have left it
 }
 
 // sessionCall is one request. Until done is closed, run owns the results.
 type sessionCall struct {
 	nbdwire.Request
 	data    []byte // to write, or to read into
-	inDoubt bool   // a change that the server may yet make; guarded by session.mu
+	awaited bool   // it may change the disk until it is answered; guarded by session.mu
+	covers  uint64 // session.cached when it was sent
 	done    chan struct{}
 
 	received []sessionSpan // of a structured read
@@ -63,20 +63,23 @@ type sessionCall struct {
 	err      error
 }
 
+func (c *sessionCall) isChange() bool {
+	return c.Command == nbdwire.CmdWrite || c.Command == nbdwire.CmdTrim || c.Command == nbdwire.CmdZero
+}
+
 func newSession(socket, stream net.Conn, terms upstreamTerms, timeout time.Duration) *session {
 	s := &session{terms: terms, timeout: timeout, socket: socket, stream: stream, pending: map[uint64]*sessionCall{}}
-	s.replies = bufio.NewReaderSize(sessionReader{s}, sessionBuffer)
+	s.replies = bufio.NewReaderSize(sessionReader{s, stream}, sessionBuffer)
 	return s
 }
 
 // do sends a request and waits for its reply, or for errSessionOver. It does
 // not use data after it has returned.
 func (s *session) do(req nbdwire.Request, data []byte) ([]Extent, error) {
-	changes := req.Command == nbdwire.CmdWrite || req.Command == nbdwire.CmdTrim || req.Command == nbdwire.CmdZero
-	if changes && !s.terms.offers(nbdwire.SendFlush) && s.terms.offers(nbdwire.SendFUA) {
-		req.Flags |= nbdwire.FlagFUA
+	call := &sessionCall{Request: req, data: data, done: make(chan struct{})}
+	if call.isChange() && !s.terms.offers(nbdwire.SendFlush) && s.terms.offers(nbdwire.SendFUA) {
+		call.Flags |= nbdwire.FlagFUA
 	}
-	call := &sessionCall{Request: req, data: data, inDoubt: changes, done: make(chan struct{})}
 	if !s.send(call) {
 		return nil, errSessionOver
 	}
@@ -102,15 +105,17 @@ func (s *session) send(call *sessionCall) bool {
 	s.lastCookie++
 	call.Cookie = s.lastCookie
 	s.pending[call.Cookie] = call
-	err := s.sendErr
+	intact := s.sendErr == nil
+	call.awaited = intact && (call.isChange() || call.Command == nbdwire.CmdFlush && s.terms.ownCache())
+	call.covers = s.cached
 	s.mu.Unlock()
 
-	if err == nil {
-		err = s.transmit(call)
+	if !intact {
+		return true
 	}
-	if err != nil {
+	if err := s.transmit(call); err != nil {
 		s.mu.Lock()
-		s.sendErr, call.inDoubt = err, false
+		s.sendErr, s.torn, call.awaited = err, call.isChange(), false
 		s.mu.Unlock()
 	}
 	return true
@@ -141,123 +146,15 @@ func (s *session) noteLife() {
 
 // run receives replies until the connection is over, and closes it. It calls
 // onGiveUp once, before any caller learns that the session is given up.
-func (s *session) run(onGiveUp func(cause error, unanswered int)) {
+func (s *session) run(onGiveUp func(cause error)) {
 	s.onGiveUp = onGiveUp
-	for !s.givenUp || s.unanswered() > 0 {
+	// Answers come before the goodbye, at which qemu-nbd hangs up with its
+	// writes still under way.
+	for !s.givenUp || s.awaitsAnswer() {
 		if err := s.receiveReply(); err != nil {
-			s.giveUp(err, false)
-			// What the kernel has not sent yet must never arrive.
-			if tcp, ok := s.socket.(*net.TCPConn); ok {
-				_ = tcp.SetLinger(0)
-			}
-			_ = s.socket.Close()
-			return
+			s.giveUp(err)
+			break
 		}
 	}
-	s.close()
-}
-
-func (s *session) unanswered() (changes int) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, call := range s.pending {
-		if call.inDoubt {
-			changes++
-		}
-	}
-	return changes
-}
-
-// giveUp releases every caller. alive says whether replies can still arrive.
-func (s *session) giveUp(cause error, alive bool) {
-	if s.givenUp {
-		return
-	}
-	unanswered := 0
-	if alive {
-		unanswered = s.unanswered()
-	}
-	s.onGiveUp(cause, unanswered)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.givenUp = true
-	_ = s.socket.SetWriteDeadline(time.Unix(1, 0))
-	for _, call := range s.pending {
-		call.err = errSessionOver
-		close(call.done)
-	}
-}
-
-// close says goodbye, if that is quickly possible, and makes run end.
-func (s *session) close() {
-	const patience = time.Second
-	defer time.AfterFunc(patience, func() { _ = s.socket.Close() }).Stop()
-	s.sendMu.Lock()
-	defer s.sendMu.Unlock()
-	s.mu.Lock()
-	intact := s.sendErr == nil
-	s.sendErr = net.ErrClosed
-	s.mu.Unlock()
-	if intact {
-		_ = s.socket.SetWriteDeadline(time.Time{})
-		_, _ = s.stream.Write(nbdwire.Request{Command: nbdwire.CmdDisconnect}.Append(nil))
-	}
-	_ = s.stream.Close()
-}
-
-// sessionReader reads for run, and watches the server while it waits.
-type sessionReader struct{ *session }
-
-func (r sessionReader) Read(p []byte) (int, error) {
-	for {
-		_ = r.socket.SetReadDeadline(time.Now().Add(r.timeout / sessionChecks))
-		n, err := r.stream.Read(p)
-		if n > 0 {
-			r.noteLife()
-			return n, nil
-		}
-		if !errors.Is(err, os.ErrDeadlineExceeded) {
-			return 0, err
-		}
-		if err := r.checkQuiet(); err != nil {
-			return 0, err
-		}
-	}
-}
-
-// checkQuiet returns an error when there is no more reason to wait.
-func (s *session) checkQuiet() error {
-	s.mu.Lock()
-	sendErr, silent := s.sendErr, len(s.pending) > 0 && time.Since(s.quietSince) >= s.timeout
-	s.mu.Unlock()
-	switch {
-	case s.hostIsGone():
-		return fmt.Errorf("the server's host has been unreachable for %v", s.timeout)
-	case sendErr != nil:
-		s.giveUp(sendErr, true)
-	case silent:
-		s.giveUp(fmt.Errorf("the server has been silent for %v", s.timeout), true)
-	}
-	if s.givenUp && s.unanswered() == 0 {
-		return errSessionOver
-	}
-	return nil
-}
-
-// hostIsGone reports whether TCP's retransmissions or probes go unacknowledged.
-// TCP_USER_TIMEOUT would also end the connection to a live server that has
-// stopped reading, whose writes are still to come.
-func (s *session) hostIsGone() (gone bool) {
-	tcp, ok := s.socket.(*net.TCPConn)
-	if !ok {
-		return false
-	}
-	if raw, err := tcp.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) {
-			info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO)
-			gone = err == nil && max(info.Retransmits, info.Probes) >= 3 &&
-				time.Duration(info.Last_ack_recv)*time.Millisecond >= s.timeout
-		})
-	}
-	return gone
+	s.leave()
 }
