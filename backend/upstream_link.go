@@ -133,10 +133,16 @@ func (l *link) runSession(ctx context.Context, s *session) {
 		defer close(closed)
 		s.close()
 	})
+	began := time.Now()
 	s.run(func(cause error) {
 		l.onLoss()
 		l.mu.Lock()
-		l.current, l.restored, l.downSince, l.downCause = nil, make(chan struct{}), time.Now(), cause
+		l.current, l.restored, l.downCause = nil, make(chan struct{}), cause
+		// A connection that served nothing has not ended the outage, unless it
+		// lasted longer than silence explains.
+		if s.answered || l.downSince.IsZero() || time.Since(began) > 2*l.opts.Timeout {
+			l.downSince = time.Now()
+		}
 		l.mu.Unlock()
 		if ctx.Err() == nil {
 			l.opts.Logger.Warn("lost the upstream server", "error", cause)
@@ -158,7 +164,7 @@ func (l *link) runSession(ctx context.Context, s *session) {
 func (l *link) do(req nbdwire.Request, data []byte) ([]Extent, error) {
 	var deadline time.Time
 	for {
-		s, err := l.await(&deadline)
+		s, err := l.await(deadline)
 		if err != nil {
 			return nil, err
 		}
@@ -194,24 +200,30 @@ func (t upstreamTerms) accepts(req nbdwire.Request) bool {
 	return true
 }
 
-// await returns the session, and sets deadline if it is the first to wait.
-func (l *link) await(deadline *time.Time) (*session, error) {
+// await returns the session. It waits until the outage is as old as the timeout,
+// or until deadline if that is set and earlier. Requests that came one after
+// another would otherwise add up their waits.
+func (l *link) await(deadline time.Time) (*session, error) {
 	for {
 		l.mu.Lock()
-		s, restored, downSince := l.current, l.restored, l.downSince
+		s, restored, limit := l.current, l.restored, l.downSince.Add(l.opts.Timeout)
 		l.mu.Unlock()
 		if s != nil {
 			return s, nil
 		}
-		if deadline.IsZero() {
-			// Late in an outage, a request waits only for one more attempt.
-			*deadline = time.Now().Add(max(l.opts.Timeout-time.Since(downSince), 2*l.longestPause()))
+		if !deadline.IsZero() && deadline.Before(limit) {
+			limit = deadline
 		}
 		select {
 		case <-restored:
+			continue
+		case <-l.stopped:
+		case <-time.After(time.Until(limit)):
+		}
+		select {
 		case <-l.stopped:
 			return nil, fs.ErrClosed
-		case <-time.After(time.Until(*deadline)):
+		default:
 			return nil, l.unavailable()
 		}
 	}

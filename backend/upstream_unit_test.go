@@ -2,10 +2,15 @@ package backend
 
 import (
 	"errors"
+	"log/slog"
+	"net"
 	"strings"
 	"syscall"
 	"testing"
 	"testing/synctest"
+	"time"
+
+	"coalesced/internal/nbdwire"
 )
 
 func TestUpstreamURIs(t *testing.T) {
@@ -54,6 +59,48 @@ func TestUpstreamURIs(t *testing.T) {
 		if IsUpstreamURI(path) {
 			t.Errorf("%s was taken for a URI", path)
 		}
+	}
+}
+
+func TestUpstreamRequestsShareAnOutagesTimeout(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := link{opts: UpstreamOptions{Timeout: time.Minute}, downSince: time.Now(), downCause: errSessionOver}
+		for range 3 {
+			_, err := l.do(nbdwire.Request{Command: nbdwire.CmdRead}, nil)
+			if outage := time.Since(l.downSince); !errors.Is(err, syscall.EIO) || outage != time.Minute {
+				t.Fatalf("got %v after %v", err, outage)
+			}
+		}
+	})
+}
+
+func TestUpstreamOutageLastsUntilAConnectionWorks(t *testing.T) {
+	for name, tc := range map[string]struct {
+		idle            time.Duration
+		answers, goesOn bool
+	}{
+		"answers nothing": {goesOn: true},
+		"answers":         {answers: true},
+		"is not needed":   {idle: time.Hour},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			began := time.Now().Add(-time.Hour)
+			l := link{opts: UpstreamOptions{Timeout: time.Minute, Logger: slog.New(slog.DiscardHandler)}, downSince: began, onLoss: func() {}}
+			client, server := net.Pipe()
+			s := newSession(client, client, upstreamTerms{}, time.Minute)
+			time.AfterFunc(tc.idle, func() { _, _ = s.do(nbdwire.Request{Command: nbdwire.CmdCache}, nil) })
+			go func() {
+				defer server.Close()
+				_, _ = server.Read(make([]byte, nbdwire.RequestSize))
+				if tc.answers {
+					_, _ = server.Write(nbdwire.AppendSimpleReply(nil, 1, 0))
+				}
+			}()
+			l.runSession(t.Context(), s)
+			if l.downSince.Equal(began) != tc.goesOn {
+				t.Errorf("a connection that %s: the outage is %v old", name, time.Since(l.downSince))
+			}
+		})
 	}
 }
 
