@@ -31,8 +31,8 @@ type UpstreamOptions struct {
 	TLS *tls.Config
 
 	// Timeout is how long the server may be silent while it owes a reply, and
-	// how long a request then waits for a new connection: a minute by default.
-	// It has to exceed the server's slowest flush.
+	// how long into an outage requests wait for a new connection: a minute by
+	// default. It has to exceed the server's slowest flush.
 	Timeout time.Duration
 
 	// Logger is told of outages. By default they are discarded.
@@ -50,7 +50,7 @@ func (o UpstreamOptions) parse(uri string) (upstreamTarget, error) {
 	target, err := parseUpstreamURI(uri)
 	switch {
 	case err != nil:
-		return target, fmt.Errorf("the NBD URI %q: %w", uri, err)
+		return target, refuseUpstreamURI(uri, err)
 	case o.TLS != nil && !target.secure:
 		return target, fmt.Errorf("TLS is set up, but %q would connect without it: use the scheme nbds or nbds+unix", uri)
 	case o.Timeout != 0 && o.Timeout < upstreamLeastTimeout:
@@ -69,6 +69,7 @@ func (o UpstreamOptions) parse(uri string) (upstreamTarget, error) {
 // made those changes again.
 type Upstream struct {
 	uri      string
+	identity string
 	size     int64
 	link     link
 	ledger   upstreamLedger
@@ -90,6 +91,7 @@ func DialUpstream(ctx context.Context, uri string, opts UpstreamOptions) (*Upstr
 		return nil, u.wrap("connect to", err)
 	}
 
+	u.identity = target.identity()
 	terms := u.link.terms
 	if u.size = roundDown(terms.size, terms.minBlock); u.size == 0 {
 		u.link.close()
@@ -110,11 +112,13 @@ func (u *Upstream) Geometry() Geometry {
 	return Geometry{SectorSize: max(512, u.link.terms.minBlock), OptimalIOSize: plausibleOptimum(u.link.terms.preferredBlock)}
 }
 
-// Identity names the export by its address and name, however the URI spells
-// them. The protocol has nothing that would identify the disk itself.
-func (u *Upstream) Identity() string { return u.link.target.identity() }
+// Identity names the export by its address and name, with symbolic links followed
+// and the names of loopback folded. The protocol has nothing that would identify
+// the disk itself.
+func (u *Upstream) Identity() string { return u.identity }
 
-// Close disconnects, and makes running calls fail. It does not Sync.
+// Close disconnects, and makes running calls fail. It does not Sync, and logs a
+// warning if the server may still carry out a change.
 func (u *Upstream) Close() error {
 	u.link.close()
 	return nil

@@ -140,6 +140,21 @@ func TestUpstreamRefusesUnfitExports(t *testing.T) {
 	upstreamMust(t, u.Sync())
 }
 
+func TestUpstreamKnowsASocketByAnyPath(t *testing.T) {
+	p := newPeer(t, "unix", 512).start("nbdkit file IMAGE")
+	want := upstreamDial(t, p.uri("nbd"), backend.UpstreamOptions{}).Identity()
+	dir, name := filepath.Split(p.address)
+	deep := filepath.Join(t.TempDir(), strings.Repeat("d", 120))
+	upstreamMust(t, errors.Join(os.Mkdir(deep, 0o700), os.Mkdir(dir+"below", 0o700)))
+	t.Chdir(deep)
+	upstreamMust(t, errors.Join(os.Symlink(dir, "folder"), os.Symlink(p.address, "@socket"), os.Symlink(dir+"below", "below")))
+	for _, path := range []string{"folder/" + name, "@socket", "below/../" + name} {
+		if got := upstreamDial(t, "nbd+unix:///?socket="+path, backend.UpstreamOptions{}).Identity(); got != want {
+			t.Errorf("%s: got %s, want %s", path, got, want)
+		}
+	}
+}
+
 func TestUpstreamOverTLS(t *testing.T) {
 	certs := nbdtest.NewCertificates(t)
 	good := &tls.Config{RootCAs: certs.Client.RootCAs, Certificates: certs.Client.Certificates}

@@ -20,7 +20,12 @@ func TestUpstreamURIs(t *testing.T) {
 		"NBDS://Example.COM:010809/disk":             `nbd tcp "example.com:10809" export "disk"`,
 		"nbd://example.com":                          `nbd tcp "example.com:10809" export ""`,
 		"nbd://example.com//disk":                    `nbd tcp "example.com:10809" export "/disk"`,
-		"nbd://[::1]:99/hello%20world":               `nbd tcp "[::1]:99" export "hello world"`,
+		"nbd://[::1]:99/hello%20world":               `nbd tcp "127.0.0.1:99" export "hello world"`,
+		"nbd://LocalHost.":                           `nbd tcp "127.0.0.1:10809" export ""`,
+		"nbd://0.0.0.0":                              `nbd tcp "127.0.0.1:10809" export ""`,
+		"nbd://[::ffff:127.0.0.1]":                   `nbd tcp "127.0.0.1:10809" export ""`,
+		"nbd://127.0.0.2":                            `nbd tcp "127.0.0.2:10809" export ""`,
+		"nbd://[2001:DB8:0::01]/a@b":                 `nbd tcp "[2001:db8::1]:10809" export "a@b"`,
 		"nbd+unix:///disk?socket=a+b%26c":            `nbd unix "/a+b&c" export "disk"`,
 		"nbd+unix://?socket=@file":                   `nbd unix "/@file" export ""`,
 		"nbds+unix:///?tls-type=x509&socket=%00/abs": `nbd unix "@/abs" export ""`,
@@ -49,7 +54,7 @@ func TestUpstreamURIs(t *testing.T) {
 		"nbd+unix:///?socket=a&socket=b":   "twice",
 		"nbd+unix:///?socket=%zz":          "escape",
 
-		"nbd+unix:///?socket=" + strings.Repeat("x", 107): "108 bytes",
+		"nbd+unix:///?socket=/" + strings.Repeat("x", 107): "108 bytes",
 	} {
 		if err := (UpstreamOptions{}).Validate(uri); err == nil || !strings.Contains(err.Error(), want) || !IsUpstreamURI(uri) {
 			t.Errorf("%s: got %v, want an error that says %q", uri, err, want)
@@ -58,6 +63,17 @@ func TestUpstreamURIs(t *testing.T) {
 	for _, path := range []string{"nbd", "nbd.img", "/dev/nbd0", "./nbd://x"} {
 		if IsUpstreamURI(path) {
 			t.Errorf("%s was taken for a URI", path)
+		}
+	}
+}
+
+func TestUpstreamRefusalKeepsSecrets(t *testing.T) {
+	for _, uri := range []string{
+		"nbd://me:secret@host", "nbd://secret@host", "nbd:me:secret@host", "nbd+ssh://me:secret@host",
+		"nbd://me:secret/x@host", "nbd://me:secret#@host", "nbd://me:1?secret@host", "nbd://me:a@secret%zz@host",
+	} {
+		if err := (UpstreamOptions{}).Validate(uri); err == nil || strings.Contains(err.Error(), "secret") || !strings.Contains(err.Error(), "@host") {
+			t.Errorf("%s: got %v", uri, err)
 		}
 	}
 }

@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"net/url"
+	"os"
 	"path/filepath"
 	"regexp"
 	"strconv"
@@ -18,7 +20,13 @@ import (
 
 const upstreamPort = "10809"
 
-var upstreamScheme = regexp.MustCompile(`(?i)^nbds?(\+[a-z]+)?:`)
+var (
+	upstreamScheme = regexp.MustCompile(`(?i)^nbds?(\+[a-z]+)?:`)
+	// upstreamUser reaches to the last @, since a password may hold anything.
+	upstreamUser = regexp.MustCompile(`(?s)^([^:]*:(?://)?)[^/?].*@`)
+
+	errUpstreamUser = errors.New("a user name or password is not supported: TLS takes certificates; write any other @ as %40")
+)
 
 // IsUpstreamURI reports whether s is meant as an NBD URI rather than a path. It
 // need not be a valid one.
@@ -27,12 +35,21 @@ func IsUpstreamURI(s string) bool { return upstreamScheme.MatchString(s) }
 // upstreamTarget is an NBD URI, as doc/uri.md of the NBD project defines it.
 type upstreamTarget struct {
 	network, address string
+	path             string // of a socket in the file system: absolute, and not cleaned
 	export           string
 
 	secure     bool
 	host       string // that the certificate has to name, unless hostname is set
 	hostname   string
 	skipVerify bool
+}
+
+// refuseUpstreamURI explains a parsing error without quoting what may be a password.
+func refuseUpstreamURI(uri string, err error) error {
+	if upstreamUser.MatchString(uri) {
+		uri, err = upstreamUser.ReplaceAllString(uri, "${1}***@"), errUpstreamUser
+	}
+	return fmt.Errorf("the NBD URI %q: %w", uri, err)
 }
 
 func parseUpstreamURI(uri string) (t upstreamTarget, err error) {
@@ -53,7 +70,7 @@ func parseUpstreamURI(uri string) (t upstreamTarget, err error) {
 	case u.Opaque != "":
 		return t, errors.New("write it as nbd://HOST:PORT/EXPORT or nbd+unix:///EXPORT?socket=PATH")
 	case u.User != nil:
-		return t, errors.New("a user name is not supported: TLS takes certificates")
+		return t, errUpstreamUser
 	case strings.Contains(uri, "#"):
 		return t, errors.New("write # as %23")
 	case len(t.export) > nbdwire.MaxString || !utf8.ValidString(t.export) || strings.ContainsRune(t.export, 0):
@@ -112,7 +129,7 @@ func (t *upstreamTarget) parseQuery(query string) error {
 	return nil
 }
 
-func (t *upstreamTarget) settleSocket(u *url.URL) (err error) {
+func (t *upstreamTarget) settleSocket(u *url.URL) error {
 	const longestPath = 107
 	t.host = "localhost"
 	switch name, abstract := strings.CutPrefix(t.address, "\x00"); {
@@ -120,9 +137,16 @@ func (t *upstreamTarget) settleSocket(u *url.URL) (err error) {
 		return fmt.Errorf("write it as %s:///EXPORT?socket=PATH", u.Scheme)
 	case abstract:
 		t.address = "@" + name
+	case filepath.IsAbs(name):
+		t.path = name
 	default:
-		if t.address, err = filepath.Abs(name); err != nil {
+		dir, err := os.Getwd()
+		if err != nil {
 			return err
+		}
+		t.path = dir + "/" + name
+		if name[0] == '@' {
+			t.address = "./" + name // package net would take it for an abstract one
 		}
 	}
 	if len(t.address) > longestPath {
@@ -143,14 +167,48 @@ func (t *upstreamTarget) settleHost(u *url.URL) error {
 	return nil
 }
 
-// identity is the same for every spelling of a URI, with or without TLS.
-// Journals store it, so its form must not change.
+// identity is the same for the spellings of a URI that can be recognised without
+// a name server, with or without TLS. Journals store it, so its form must not change.
 func (t upstreamTarget) identity() string {
 	address := t.address
-	if t.network == "tcp" {
-		address = strings.ToLower(address)
+	switch {
+	case t.network == "tcp":
+		_, port, _ := net.SplitHostPort(address)
+		address = net.JoinHostPort(canonicalHost(t.host), port)
+	case t.path != "":
+		address = canonicalSocket(t.path)
 	}
 	return fmt.Sprintf("nbd %s %q export %q", t.network, address, t.export)
+}
+
+// canonicalHost folds what localhost may stand for. The rest of 127.0.0.0/8 stays
+// apart, since it is used to tell servers apart.
+func canonicalHost(host string) string {
+	const loopback = "127.0.0.1"
+	if ip, err := netip.ParseAddr(host); err == nil {
+		if ip = ip.Unmap(); ip.IsUnspecified() || ip == netip.IPv6Loopback() {
+			return loopback
+		}
+		host = ip.String()
+	}
+	host = strings.ToLower(host)
+	switch strings.TrimSuffix(host, ".") {
+	case "localhost", "localhost.localdomain", "localhost4", "localhost6", "ip6-localhost", "ip6-loopback":
+		return loopback
+	}
+	return host
+}
+
+// canonicalSocket follows symbolic links, also if the server has removed the socket.
+func canonicalSocket(path string) string {
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		return resolved
+	}
+	dir, name := filepath.Split(path)
+	if resolved, err := filepath.EvalSymlinks(dir); err == nil {
+		dir = resolved
+	}
+	return filepath.Join(dir, name)
 }
 
 // tlsConfig returns nil for a connection in the clear.
