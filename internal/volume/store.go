@@ -26,8 +26,9 @@ type store struct {
 	direct      bool
 	file        string // its path, if it is a regular file
 	stateDir    string
-	marker      *marker // nil if it has none
-	markerPlace string  // where that was looked for
+	marker      *marker  // nil if it has none
+	markerPlace string   // where that was looked for
+	lock        *os.File // of an upstream export; files and devices lock themselves
 }
 
 // openStore opens the backing store and has admit pass it, before the file is
@@ -78,6 +79,9 @@ func connect(ctx context.Context, spec Spec) (*store, error) {
 			return nil, err
 		}
 		s.device = upstream
+		if err := s.claim(spec); err != nil {
+			return nil, errors.Join(err, s.Close())
+		}
 	} else {
 		file, err := backend.OpenFile(spec.Backing, backend.FileOptions{Size: spec.Size, ReadOnly: spec.ReadOnly, NoDirect: spec.NoDirect})
 		if err != nil {
@@ -96,6 +100,15 @@ func connect(ctx context.Context, spec Spec) (*store, error) {
 		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
+}
+
+// Close closes the device, and only then lets others have it.
+func (s *store) Close() error {
+	err := s.device.Close()
+	if s.lock != nil {
+		err = errors.Join(err, s.lock.Close())
+	}
+	return err
 }
 
 // tune takes from the device what the user left open.
