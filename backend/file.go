@@ -67,9 +67,10 @@ func (f *File) AlignmentFor(blockSize int64) int64 {
 	return (f.origin%blockSize + blockSize) % blockSize
 }
 
-// Identity returns a name for the store that survives a rename and a reboot, and
-// that a copy does not share. A device with no UUID, WWID or serial number has
-// only its kernel name, such as vdb, which a reboot can change.
+// Identity returns a name for the store that survives a rename and a reboot. A
+// copied file has another, but a snapshot or clone of its file system may share
+// it. A device with no UUID, WWID or serial number has only its kernel name, such
+// as vdb, which a reboot can change.
 func (f *File) Identity() string { return f.identity }
 
 // Sync makes every earlier write, trim and zero durable.
