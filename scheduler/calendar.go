@@ -1,6 +1,9 @@
 package scheduler
 
-import "math/bits"
+import (
+	"math"
+	"math/bits"
+)
 
 // calendarSpan is the stretch of clock that the ring of days covers. No event
 // lies further ahead than 1 + ln(2/seed), which is less for every allowed k.
@@ -15,7 +18,13 @@ type calendar struct {
 	days        []ref           // the first event of each
 	daysPerUnit float64
 	today       int
-	heap        []ref
+	heap        []heapEvent
+}
+
+// heapEvent has the bits of its time, which order times that are not negative.
+type heapEvent struct {
+	at     uint64
+	record ref
 }
 
 type calendarEvent struct {
@@ -29,7 +38,7 @@ func newCalendar(capacity int) calendar {
 		events:      make([]calendarEvent, capacity+1),
 		days:        make([]ref, days),
 		daysPerUnit: float64(days / calendarSpan),
-		heap:        make([]ref, 0, capacity),
+		heap:        make([]heapEvent, 0, capacity),
 	}
 }
 
@@ -43,8 +52,8 @@ func (c *calendar) insert(r ref, at float64) {
 	event.at = at
 	day := c.dayOf(at)
 	if day <= c.today {
-		c.heap = append(c.heap, r)
-		c.siftUp(len(c.heap)-1, r)
+		c.heap = append(c.heap, heapEvent{})
+		c.siftUp(len(c.heap)-1, heapEvent{math.Float64bits(at), r})
 		return
 	}
 	first := c.firstOn(day)
@@ -62,7 +71,7 @@ func (c *calendar) bringForward(r ref, at float64) {
 	day := c.dayOf(event.at)
 	if day <= c.today {
 		event.at = at
-		c.siftUp(int(event.previous), r)
+		c.siftUp(int(event.previous), heapEvent{math.Float64bits(at), r})
 		return
 	}
 	if event.previous == none {
@@ -87,7 +96,7 @@ func (c *calendar) reaches(limit float64) bool {
 			r = event.next
 		}
 	}
-	return len(c.heap) > 0 && c.events[c.heap[0]].at <= limit
+	return len(c.heap) > 0 && math.Float64frombits(c.heap[0].at) <= limit
 }
 
 // pop removes the first event, after reaches has found it.
@@ -97,7 +106,7 @@ func (c *calendar) pop() (ref, float64) {
 	if c.heap = c.heap[:last]; last > 0 {
 		c.siftDown(moved)
 	}
-	return first, c.events[first].at
+	return first.record, math.Float64frombits(first.at)
 }
 
 // shiftBack subtracts a multiple of calendarSpan from all times.
@@ -106,28 +115,30 @@ func (c *calendar) shiftBack(by float64) {
 	for r := range c.events {
 		c.events[r].at -= by
 	}
-}
-
-func (c *calendar) place(i int, r ref) { c.heap[i], c.events[r].previous = r, ref(i) }
-
-func (c *calendar) siftUp(i int, r ref) {
-	for at := c.events[r].at; i > 0 && c.events[c.heap[(i-1)/2]].at > at; i = (i - 1) / 2 {
-		c.place(i, c.heap[(i-1)/2])
+	for i, e := range c.heap {
+		c.heap[i].at = math.Float64bits(c.events[e.record].at)
 	}
-	c.place(i, r)
 }
 
-func (c *calendar) siftDown(r ref) {
-	i, at := 0, c.events[r].at
-	for child := 1; child < len(c.heap); child = 2*i + 1 {
-		if child+1 < len(c.heap) && c.events[c.heap[child+1]].at < c.events[c.heap[child]].at {
-			child++
+func (c *calendar) place(i int, e heapEvent) { c.heap[i], c.events[e.record].previous = e, ref(i) }
+
+func (c *calendar) siftUp(i int, e heapEvent) {
+	for ; i > 0 && c.heap[(i-1)>>1].at > e.at; i = (i - 1) >> 1 {
+		c.place(i, c.heap[(i-1)>>1])
+	}
+	c.place(i, e)
+}
+
+// siftDown moves the hole at the top all the way down, which takes no branch that
+// is hard to guess, and then e up from there.
+func (c *calendar) siftDown(e heapEvent) {
+	i, heap := 0, c.heap
+	for child := 1; child < len(heap); child = 2*i + 1 {
+		if child+1 < len(heap) {
+			child += int((heap[child+1].at - heap[child].at) >> 63)
 		}
-		if c.events[c.heap[child]].at >= at {
-			break
-		}
-		c.place(i, c.heap[child])
+		c.place(i, heap[child])
 		i = child
 	}
-	c.place(i, r)
+	c.siftUp(i, e)
 }

@@ -1,149 +1,95 @@
 package scheduler
 
-import "math"
-
-const (
-	// shelfSize is the number of due blocks that are ranked together.
-	shelfSize = 16
-	// rankSlack is how far a shelf's rank may be out of date and still win.
-	rankSlack = logUnit / 8
-	// maxShelvesPerChoice bounds the search when many ranks are out of date.
-	maxShelvesPerChoice = 16
+import (
+	"math"
+	"math/bits"
 )
 
-// candidate is a held block, with all that its rank depends on.
-type candidate struct {
-	record ref
-	last   uint32
-	bulk   int16
-	class  uint8
-}
+const (
+	// shelfSize is the number of records that are searched together.
+	shelfSize = 1 << shelfBits
+	shelfBits = 4
+	// noRank is what is left of a rank that is packed above a place on a shelf.
+	noRank = math.MaxInt32 >> shelfBits
+)
 
-// dueSet holds the held blocks, and finds the due one of least rank: the least
-// expected saving per page and tick.
+// dueSet knows which records are of due blocks, and finds the one of least rank.
 //
-// Ranks change with age, so no order of them lasts. Instead the due blocks lie
-// on shelves, and a heap has each shelf's least rank when it was last looked at.
-// A change to a block shows at once, and a sweep catches up with age.
+// Ranks change with age, so no order of them lasts. Instead each is kept as it
+// was last worked out, and a tournament has the least of each shelf of records.
+// The owner reports a change to a block at once, and sweeps to catch up with age.
 type dueSet struct {
-	blocks   []candidate // the due ones first
-	due      int
-	place    []int32 // by ref: the index in blocks plus one, or 0
-	shelves  minHeap
-	swept    int // the shelf that was ranked last
-	forecast *forecast
-	now      uint32
+	due     []uint64           // a bit for each record
+	ranks   [][shelfSize]int16 // of the due ones
+	shelves tournament         // no key is above its shelf's least rank
+	swept   ref
 }
 
-func newDueSet(pages, records int, f *forecast) dueSet {
-	return dueSet{
-		blocks:   make([]candidate, 0, pages+1),
-		place:    make([]int32, 1, records+1),
-		shelves:  newMinHeap(pages/shelfSize + 1),
-		forecast: f,
-	}
+func newDueSet(records int) (d dueSet) {
+	d.fit(ref(records))
+	return d
 }
 
-func (d *dueSet) rank(c candidate) int32 {
-	return d.forecast.worthAt(c.class, d.now-c.last) - int32(c.bulk)
-}
-
-// put stores a candidate at i, and lowers its shelf's rank if need be.
-func (d *dueSet) put(i int, c candidate) {
-	d.blocks[i], d.place[c.record] = c, int32(i+1)
-	if i >= d.due {
-		return
-	}
-	shelf, rank := ref(i/shelfSize), int64(d.rank(c))
-	if !d.shelves.has(shelf) || rank < d.shelves.key(shelf) {
-		d.shelves.set(shelf, rank)
+// fit makes room for a record.
+func (d *dueSet) fit(r ref) {
+	if words := int(r)/64 + 1 - len(d.due); words > 0 {
+		d.due = append(d.due, make([]uint64, words)...)
+		d.ranks = append(d.ranks, make([][shelfSize]int16, words*64/shelfSize)...)
+		d.shelves.fit(len(d.ranks) - 1)
 	}
 }
 
-// update adds a block, as not due, or replaces what is known of it.
-func (d *dueSet) update(c candidate) {
-	for int(c.record) >= len(d.place) {
-		d.place = append(d.place, 0)
-	}
-	i := int(d.place[c.record]) - 1
-	if i < 0 {
-		i, d.blocks = len(d.blocks), append(d.blocks, c)
-	}
-	d.put(i, c)
+// sweepLength is the most calls of sweep that it takes to go round so many records.
+func (d *dueSet) sweepLength(records int) int { return records + len(d.due) }
+
+func (d *dueSet) has(r ref) bool { return d.due[r>>6]>>(r&63)&1 != 0 }
+
+// put makes a record due, if it is not, and gives it a rank.
+func (d *dueSet) put(r ref, rank int16) {
+	d.due[r>>6] |= 1 << (r & 63)
+	d.ranks[r>>shelfBits][r&(shelfSize-1)] = rank
+	d.shelves.lower(int(r>>shelfBits), int32(rank))
 }
 
-// markDue makes a block due, if it is held.
-func (d *dueSet) markDue(r ref) {
-	if i := int(d.place[r]) - 1; i >= d.due {
-		c := d.blocks[i]
-		d.put(i, d.blocks[d.due])
-		d.due++
-		d.put(d.due-1, c)
-	}
-}
+func (d *dueSet) remove(r ref) { d.due[r>>6] &^= 1 << (r & 63) }
 
-// remove takes out a held block.
-func (d *dueSet) remove(r ref) {
-	hole, last := int(d.place[r])-1, len(d.blocks)-1
-	if hole < d.due {
-		if d.due--; hole < d.due {
-			d.put(hole, d.blocks[d.due])
-		}
-		if hole = d.due; d.due%shelfSize == 0 {
-			d.shelves.remove(ref(d.due / shelfSize))
-		}
+// sweep goes round the due records. It returns none if the next is not near.
+func (d *dueSet) sweep() ref {
+	from := d.swept + 1
+	if int(from>>6) == len(d.due) {
+		from = 0
 	}
-	if hole < last {
-		d.put(hole, d.blocks[last])
-	}
-	d.blocks, d.place[r] = d.blocks[:last], 0
-}
-
-// search returns the index and rank of the least of up to shelfSize blocks from
-// start to end, and the next rank up.
-func (d *dueSet) search(start, end int) (index int, least, second int32) {
-	least, second = math.MaxInt32, math.MaxInt32
-	for i, c := range d.blocks[start:min(start+shelfSize, end)] {
-		packed := d.rank(c)*shelfSize + int32(i)
-		least, second = min(least, packed), min(second, max(least, packed))
-	}
-	return start + int(least&(shelfSize-1)), least &^ (shelfSize - 1) / shelfSize, second &^ (shelfSize - 1) / shelfSize
-}
-
-// sweep ranks the next shelf afresh.
-func (d *dueSet) sweep() {
-	if d.due == 0 {
-		return
-	}
-	if d.swept++; d.swept*shelfSize >= d.due {
-		d.swept = 0
-	}
-	_, least, _ := d.search(d.swept*shelfSize, d.due)
-	d.shelves.set(ref(d.swept), int64(least))
-}
-
-// choose returns the block to write, which the caller must remove. If no block
-// is due it returns another held block, and failing that none.
-func (d *dueSet) choose() ref {
-	if len(d.blocks) == 0 {
+	rest := d.due[from>>6] >> (from & 63)
+	if rest == 0 {
+		d.swept = from | 63
 		return none
 	}
-	if d.due == 0 {
-		i, _, _ := d.search(0, len(d.blocks))
-		return d.blocks[i].record
-	}
-	best, bestRank := 0, int32(math.MaxInt32)
-	for range maxShelvesPerChoice {
-		top := d.shelves.least()
-		i, least, second := d.search(int(top.record)*shelfSize, d.due)
-		if int64(least) <= top.key+rankSlack {
-			d.shelves.set(top.record, int64(second))
-			return d.blocks[i].record
+	d.swept = from + ref(bits.TrailingZeros64(rest))
+	return d.swept
+}
+
+// takeLeast removes and returns the record whose rank was least when it was last
+// given. It returns none if no record is due.
+func (d *dueSet) takeLeast() (r ref, rank int16) {
+	for {
+		shelf, key := d.shelves.least()
+		if key >= noRank {
+			return none, 0
 		}
-		d.shelves.set(top.record, int64(least))
-		if least < bestRank {
-			best, bestRank = i, least
+		ranks, first := &d.ranks[shelf], ref(shelf<<shelfBits)
+		least, second := int32(math.MaxInt32), int32(math.MaxInt32)
+		for due := uint16(d.due[first>>6] >> (first & 63)); due != 0; due &= due - 1 {
+			i := bits.TrailingZeros16(due) & (shelfSize - 1)
+			packed := int32(ranks[i])<<shelfBits | int32(i)
+			least, second = min(least, packed), min(second, max(least, packed))
 		}
+		if least>>shelfBits > key {
+			d.shelves.set(shelf, least>>shelfBits)
+			continue
+		}
+		d.shelves.set(shelf, second>>shelfBits)
+		r = first + least&(shelfSize-1)
+		d.remove(r)
+		return r, int16(key)
 	}
-	return d.blocks[best].record
 }

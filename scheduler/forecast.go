@@ -21,6 +21,8 @@ const (
 	classCount = visitKinds * gapClasses
 	// midVisit is the class of a block whose next page is known to follow.
 	midVisit = classCount
+	// tableSide exceeds the classes and the steps of age, and spares bounds checks.
+	tableSide = 128
 
 	// priorWeight is the number of observations that a coarser estimate is worth.
 	priorWeight = 4
@@ -28,8 +30,8 @@ const (
 	maxObservations = 2000
 	// lookAhead is how many octaves of age a block may be kept for its next write.
 	lookAhead = 8
-	// maxRefitInterval is the number of visits between refits, once warmed up.
-	maxRefitInterval = 4096
+	// Once warmed up, refits are two buffers of visits apart, within these limits.
+	minRefitInterval, maxRefitInterval = 4096, 32768
 )
 
 // logUnit is a factor of two in the fixed-point logarithms that rank blocks.
@@ -44,10 +46,11 @@ func octaveOf(age uint32) uint8 { return uint8(bits.Len32(min(age, maxAge)+1) - 
 // keeping such a block saves per tick.
 type forecast struct {
 	// worth is the logarithm of that rate, by class and step of age.
-	worth   [classCount + 1][ageOctaves * stepsPerOctave]int16
-	classes [classCount]classRecord
-	visits  int64
-	refitAt int64
+	worth    [tableSide][tableSide]int16
+	classes  [classCount]classRecord
+	visits   int64
+	refitAt  int64
+	interval int64
 }
 
 // classRecord says what became of a class's blocks, evicted ones included.
@@ -65,8 +68,8 @@ type outcomes struct{ reached, written [ageOctaves]float32 }
 // hazard is the chance of a write in each octave of age, if none came before.
 type hazard [ageOctaves]float32
 
-func newForecast() *forecast {
-	f := new(forecast)
+func newForecast(k int) *forecast {
+	f := &forecast{interval: min(max(2*int64(k), minRefitInterval), maxRefitInterval)}
 	for step := range f.worth[midVisit] {
 		f.worth[midVisit][step] = math.MaxInt16
 	}
@@ -76,7 +79,7 @@ func newForecast() *forecast {
 
 func (f *forecast) worthAt(class uint8, age uint32) int32 {
 	step := uint32(roughLog(float32(int32(min(age, maxAge)+1)))) / (logUnit / stepsPerOctave)
-	return int32(f.worth[class][step])
+	return int32(f.worth[class%tableSide][step%tableSide])
 }
 
 // survived records a block that went unwritten from one octave to another.
@@ -91,7 +94,7 @@ func (f *forecast) written(class, octave uint8) { f.classes[class].newWrites[oct
 // visited counts a visit. Refits come often at first, while little is known.
 func (f *forecast) visited() {
 	if f.visits++; f.visits >= f.refitAt {
-		f.refitAt = f.visits + min(4+f.visits/16, maxRefitInterval)
+		f.refitAt = f.visits + min(4+f.visits/16, f.interval)
 		f.refit()
 	}
 }
@@ -177,7 +180,7 @@ func (h *hazard) bestRate(from int) float32 {
 }
 
 // fillWorth lets each octave's rate slide half the way towards the next one's.
-func (h *hazard) fillWorth(worth *[ageOctaves * stepsPerOctave]int16) {
+func (h *hazard) fillWorth(worth *[tableSide]int16) {
 	next := float32(0)
 	for octave := ageOctaves - 1; octave >= 0; octave-- {
 		rate := h.bestRate(octave)

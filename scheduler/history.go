@@ -89,6 +89,7 @@ func (h *history) classify(v visit) {
 // until its next visit and, the more visits it took to gather them, beyond it:
 // a block that keeps growing has to go some time, and then starts again empty.
 func (h *history) bulk(pages int32) int32 {
-	visits := 4 * float32(pages) / float32(max(h.meanLength, 4))
-	return roughLog(float32(pages)) + roughLog(1+visits)*3/4
+	length := float32(max(h.meanLength, 4))
+	logVisits := roughLog(length+4*float32(pages)) - roughLog(length) // of one more than there were
+	return roughLog(float32(pages)) + logVisits*3>>2
 }

@@ -2,8 +2,12 @@ package scheduler
 
 import "math"
 
-// loneSteps is the number of equal steps of z at which lone items are flushed.
-const loneSteps = 8
+const (
+	// loneSteps is the number of equal steps of z at which lone items are flushed.
+	loneSteps = 8
+	// loneFlushesPerBuffer is how often in k items the solver looks for those.
+	loneFlushesPerBuffer = 256
+)
 
 // loneQueue holds the colours that have had one item only, as most do under
 // random writes. They all follow one curve, so they retire in order of arrival
@@ -89,14 +93,24 @@ func (q *loneQueue) retire(observer solverObserver) bool {
 	return true
 }
 
-// flush reports the items whose step has ended by clock.
+// flush reports the items whose step has ended by clock. It gathers them first,
+// so that the observer's cache misses overlap.
 func (q *loneQueue) flush(clock float64, observer solverObserver) {
+	var found [64]int32
 	for step := range q.delay {
 		i, arrived := q.flushedTo[step], clock-q.delay[step]
-		for ; i != q.tail && q.items[i].since <= arrived; i = q.after(i) {
-			if item := &q.items[i]; int(item.flushAt*loneSteps) == step && item.owner != none {
-				item.flushAt++
-				observer.flushed(item.owner)
+		for count := len(found); count == len(found); {
+			for count = 0; count < len(found) && i != q.tail && q.items[i].since <= arrived; i = q.after(i) {
+				found[count] = int32(i)
+				if int(q.items[i].flushAt*loneSteps) == step {
+					count++
+				}
+			}
+			for _, i := range found[:count] {
+				if item := &q.items[i]; item.owner != none {
+					item.flushAt++
+					observer.flushed(item.owner)
+				}
 			}
 		}
 		q.flushedTo[step] = i

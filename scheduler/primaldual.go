@@ -1,7 +1,17 @@
 package scheduler
 
-// pagesPerSweep is the number of new pages for which one shelf is ranked afresh.
-const pagesPerSweep = 4
+import "math"
+
+const (
+	// A choice first ranks some due blocks afresh: sweepsPerPage for each new page
+	// but one since the last choice, and at most maxSweeps.
+	sweepsPerPage = 3
+	maxSweeps     = 1024
+	// rankSlack is how far a rank may be out of date and still win.
+	rankSlack = logUnit / 8
+	// maxTriesPerChoice bounds the search when many ranks are out of date.
+	maxTriesPerChoice = 16
+)
 
 // primalDual is the paper's algorithm with deferred execution: a flush of the
 // sampled strategy only makes a block due, and a due block goes when the real
@@ -10,15 +20,17 @@ type primalDual struct {
 	cfg      Config
 	solver   *solver
 	blocks   blockTable[knownBlock]
-	held     dueSet
+	due      dueSet
 	forecast *forecast
 	visit    visit
 
-	maxBlocks    int
-	reused, aged ref // two hands that go round the table
-	newPages     uint
-	tickShare    int   // of the next tick, in units of 1/k
-	prefetched   int32 // keeps the compiler from dropping the reads
+	maxBlocks           int
+	reused, aged, spare ref    // three hands that go round the table
+	held                int    // blocks
+	now                 uint32 // in ticks
+	newPages            int    // since the last choice
+	tickShare           int    // of the next tick, in units of 1/k
+	prefetched          int32  // keeps the compiler from dropping the reads
 }
 
 // knownBlock is a block that is held, or that the solver has items of, or that
@@ -33,8 +45,8 @@ func newPrimalDual(cfg Config) *primalDual {
 	// Up to k+1 blocks are held and k are in the solver. The spare records keep
 	// the search for one to reuse short.
 	maxBlocks := 2*cfg.Pages + cfg.Pages/8 + 2
-	p := &primalDual{cfg: cfg, blocks: newBlockTable[knownBlock](maxBlocks), forecast: newForecast(), maxBlocks: maxBlocks}
-	p.held = newDueSet(cfg.Pages, maxBlocks, p.forecast)
+	p := &primalDual{cfg: cfg, blocks: newBlockTable[knownBlock](maxBlocks), forecast: newForecast(cfg.Pages), maxBlocks: maxBlocks}
+	p.due = newDueSet(maxBlocks)
 	p.solver = newSolver(cfg, p)
 	return p
 }
@@ -49,9 +61,12 @@ func (p *primalDual) Add(w Write) {
 	r := p.visit.record
 	if r == none {
 		r = p.recordOf(w.Block)
-		p.visit = p.blocks.at(r).begin(p.forecast, p.held.now, r, w)
+		p.visit = p.blocks.at(r).begin(p.forecast, p.now, r, w)
 	}
 	b := p.blocks.at(r)
+	if b.pages == 0 {
+		p.held++
+	}
 	b.pages, b.nextPage = pagesAfter(b.pages, w), uint16(w.Page+1)
 	p.visit.pages++
 	p.visit.atEnd = w.Page == p.cfg.BlockPages-1
@@ -59,23 +74,21 @@ func (p *primalDual) Add(w Write) {
 	// such shelter, or a long request would push out every other block.
 	if !w.More || p.visit.atEnd || 2*int(b.pages) > p.cfg.Pages {
 		p.endVisit()
-	} else if p.visit.pages == 1 || b.pages == 1 {
-		p.publish(r)
+	} else if p.visit.pages == 1 {
+		p.rerank(r)
 	}
 	b.colour = p.solver.add(b.colour, r)
 	p.solver.solve()
 }
 
-// passTime accounts for a new page, and does its share of keeping up with age.
+// passTime accounts for a new page, and tells the forecast of one block's age.
 func (p *primalDual) passTime() {
 	for p.tickShare += ticksPerBuffer; p.tickShare >= p.cfg.Pages; p.tickShare -= p.cfg.Pages {
-		p.held.now++
+		p.now++
 	}
 	p.aged = p.blocks.after(p.aged)
-	p.blocks.at(p.aged).age(p.forecast, p.held.now)
-	if p.newPages++; p.newPages%pagesPerSweep == 0 {
-		p.held.sweep()
-	}
+	p.blocks.at(p.aged).age(p.forecast, p.now)
+	p.newPages++
 }
 
 // recordOf finds or makes a block's record. It outgrows maxBlocks only if the
@@ -84,10 +97,12 @@ func (p *primalDual) recordOf(block int64) ref {
 	if r := p.blocks.find(block); r != none {
 		return r
 	}
-	if p.blocks.free == none && p.blocks.inUse >= max(p.maxBlocks, 2*len(p.held.blocks)) {
+	if p.blocks.free == none && p.blocks.inUse >= max(p.maxBlocks, 2*p.held) {
 		p.forgetSome()
 	}
-	return p.blocks.insert(block)
+	r := p.blocks.insert(block)
+	p.due.fit(r)
+	return r
 }
 
 // forgetSome frees the next few records that are only remembered. Freeing
@@ -106,7 +121,7 @@ func (p *primalDual) forgetSome() {
 		p.prefetched += p.blocks.touchBucket(r)
 	}
 	for _, r := range batch {
-		p.blocks.at(r).age(p.forecast, p.held.now)
+		p.blocks.at(r).age(p.forecast, p.now)
 		*p.blocks.at(r) = knownBlock{} // the other hand passes free records too
 		p.blocks.remove(r)
 	}
@@ -114,41 +129,73 @@ func (p *primalDual) forgetSome() {
 
 func (p *primalDual) endVisit() {
 	r := p.visit.record
-	p.blocks.at(r).end(p.held.now, p.visit)
+	p.blocks.at(r).end(p.now, p.visit)
 	p.visit.record = none
 	p.forecast.visited()
-	p.publish(r)
+	p.rerank(r)
 }
 
-// publish passes a change to a block on to the set of held blocks.
-func (p *primalDual) publish(r ref) {
-	if b := p.blocks.at(r); b.pages > 0 {
-		p.held.update(candidate{record: r, last: b.last, bulk: int16(b.bulk(b.pages)), class: b.class})
+// rank is the logarithm of what keeping a held block saves per page and tick.
+func (p *primalDual) rank(r ref) int16 {
+	b := p.blocks.at(r)
+	return int16(min(p.forecast.worthAt(b.class, p.now-b.last)-b.bulk(b.pages), math.MaxInt16))
+}
+
+func (p *primalDual) rerank(r ref) {
+	if p.due.has(r) {
+		p.due.put(r, p.rank(r))
 	}
 }
 
-func (p *primalDual) flushed(r ref) { p.held.markDue(r) }
+func (p *primalDual) flushed(r ref) {
+	if !p.due.has(r) && p.blocks.at(r).pages > 0 {
+		p.due.put(r, p.rank(r))
+	}
+}
 
 func (p *primalDual) retired(r ref) { p.blocks.at(r).colour = none }
 
 func (p *primalDual) Ready() bool { return false }
 
 func (p *primalDual) Evict() (int64, bool) {
-	r := p.held.choose()
-	if r == none {
+	if p.held == 0 {
 		return 0, false
 	}
+	r := p.takeDue()
+	for ; p.blocks.at(r).pages == 0; r = p.spare { // none is due, so the buffer is not full
+		p.spare = p.blocks.after(p.spare)
+	}
 	p.blocks.at(r).pages = 0
-	p.held.remove(r)
+	p.held--
 	return p.blocks.blockAt(r), true
+}
+
+// takeDue removes the due block of least rank, or returns none.
+func (p *primalDual) takeDue() ref {
+	for range min(1+sweepsPerPage*(p.newPages-1), p.due.sweepLength(p.held), maxSweeps) {
+		p.rerank(p.due.sweep())
+	}
+	p.newPages = 0
+	for tries := 1; ; tries++ {
+		r, was := p.due.takeLeast()
+		if r == none {
+			return none
+		}
+		rank := p.rank(r)
+		if int(rank) <= int(was)+rankSlack || tries == maxTriesPerChoice {
+			return r
+		}
+		p.due.put(r, rank)
+	}
 }
 
 func (p *primalDual) Drop(block int64, pages int) {
 	r := p.blocks.find(block)
 	if b := p.blocks.at(r); b.pages > 0 {
 		if b.pages = pagesLeft(b.pages, pages); b.pages == 0 {
-			p.held.remove(r)
+			p.held--
+			p.due.remove(r)
 		}
-		p.publish(r)
+		p.rerank(r)
 	}
 }

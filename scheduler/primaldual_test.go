@@ -103,9 +103,9 @@ func TestStateStaysLinearInK(t *testing.T) {
 					items, colours, runs, s.items, s.colours.inUse(), s.runs.inUse())
 			}
 			if len(s.runs.items) > k+1 || len(s.colours.items) > k+1 || len(p.blocks.records) > 3*k+3 ||
-				len(p.held.blocks) != len(m.blocks) || s.clock >= rebaseAt {
+				p.held != len(m.blocks) || s.clock >= rebaseAt {
 				t.Fatalf("%d runs, %d colours, %d records, %d held blocks of %d, clock %g", len(s.runs.items),
-					len(s.colours.items), len(p.blocks.records), len(p.held.blocks), len(m.blocks), s.clock)
+					len(s.colours.items), len(p.blocks.records), p.held, len(m.blocks), s.clock)
 			}
 		}
 	})
@@ -157,13 +157,13 @@ func TestChoicesDoNotDependOnWhereTheClocksStart(t *testing.T) {
 	cfg := Config{Pages: 200, BlockPages: 16, Seed: 3}
 	fresh, old := newModelBuffer(t, Default, cfg), newModelBuffer(t, Default, cfg)
 	p := old.scheduler.(*primalDual)
-	p.solver.clock, p.held.now = rebaseAt-2, math.MaxUint32-1000
+	p.solver.clock, p.now = rebaseAt-2, math.MaxUint32-1000
 	freshW, oldW := []int{}, []int{}
 	fresh.afterAdd = func(Write) { freshW = append(freshW, fresh.scheduler.(*primalDual).solver.items) }
 	old.afterAdd = func(Write) { oldW = append(oldW, p.solver.items) }
 	patternMix(fresh, 1, 1500, false)
 	patternMix(old, 1, 1500, false)
-	if p.solver.rebased == 0 || p.held.now > 1<<31 {
+	if p.solver.rebased == 0 || p.now > 1<<31 {
 		t.Fatal("the clocks did not turn over")
 	}
 	if !slices.Equal(freshW, oldW) || !slices.Equal(fresh.evicted, old.evicted) {

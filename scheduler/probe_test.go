@@ -53,7 +53,7 @@ func (p *solverProbe) zSinceS(block int64) float64 {
 		return 0
 	}
 	if id := p.colourOf[block]; id < none {
-		load := (p.clock - p.lone.items[^id].since) * p.weight(&run{items: 1})
+		load := (p.clock - p.lone.items[^id].since) * p.weightOf(1)
 		if load < 1-simultaneous {
 			return 0
 		}

@@ -35,12 +35,13 @@ type solver struct {
 	// rebased is what rebasing took off the clock, and forgotten the z before s.
 	rebased, forgotten float64
 
-	lone     loneQueue
-	colours  pool[colour]
-	runs     pool[run]
-	events   calendar // no colour flushes or advances before its event
-	offsets  rand.PCG
-	observer solverObserver
+	untilLoneFlush int
+	lone           loneQueue
+	colours        pool[colour]
+	runs           pool[run]
+	events         calendar // no colour flushes or advances before its event
+	offsets        rand.PCG
+	observer       solverObserver
 }
 
 // solverObserver hears what happens to a colour, under the owner that was given
@@ -75,7 +76,7 @@ const unknown = 0
 // by speakerStep. That leaves a colour O(log k) speakers however hot it is.
 type run struct {
 	before      float64 // the colour's z before the run: γX is z − before
-	since       float64 // its dual load is weight × (clock − since)
+	tight       float64 // the clock at which its dual load, rising by weight, reaches 1
 	items       int32   // w_c(s_c, τ) at its last item
 	next        ref
 	nextSpeaker ref
@@ -93,21 +94,18 @@ func newSolver(cfg Config, observer solverObserver) *solver {
 		events:    newCalendar(cfg.Pages),
 		observer:  observer,
 	}
-	s.lone = newLoneQueue(cfg.Pages, s.seed, s.weight(&run{items: 1}))
+	s.lone = newLoneQueue(cfg.Pages, s.seed, s.weightOf(1))
 	s.offsets.Seed(cfg.Seed, solverGamma)
 	return s
 }
 
-// weight is w̃ of a run's last item.
-func (s *solver) weight(r *run) float64 {
-	if w := float64(r.items); w < s.maxWeight {
+// weightOf is w̃ of a colour's nth item since s_c.
+func (s *solver) weightOf(n int32) float64 {
+	if w := float64(n); w < s.maxWeight {
 		return w
 	}
 	return s.maxWeight
 }
-
-// tightAt is the clock at which a run's dual constraint turns tight.
-func (s *solver) tightAt(r *run) float64 { return r.since + 1/s.weight(r) }
 
 // add gives an item to a colour, or to a new one if id is none, and returns the
 // colour's ref, which may have changed. The caller stores that, then calls
@@ -132,10 +130,10 @@ func (s *solver) add(id, owner ref) ref {
 // open makes a colour of a lone item, and brings it up to the clock.
 func (s *solver) open(item loneItem) ref {
 	id, r := s.colours.get(), s.runs.get()
-	s.runs.items[r] = run{since: item.since, items: 1}
+	s.runs.items[r] = run{tight: item.since + 1/s.weightOf(1), items: 1}
 	c := &s.colours.items[id]
 	c.first, c.last, c.firstSpeaker, c.lastSpeaker, c.owner = r, r, r, r, item.owner
-	c.at, c.next, c.flushAt = item.since, s.tightAt(&s.runs.items[r]), float64(item.flushAt)
+	c.at, c.next, c.flushAt = item.since, s.runs.items[r].tight, float64(item.flushAt)
 	s.wake(id)
 	return id
 }
@@ -143,18 +141,19 @@ func (s *solver) open(item loneItem) ref {
 // extend adds an item to a colour.
 func (s *solver) extend(id ref) {
 	c := &s.colours.items[id]
-	if s.runs.items[c.last].since != s.clock {
+	if last := &s.runs.items[c.last]; last.tight != s.clock+1/s.weightOf(last.items) { // it has some load
 		r := s.runs.get()
-		s.runs.items[r] = run{before: s.zAt(c, s.clock), since: s.clock, items: s.runs.items[c.last].items}
+		s.runs.items[r] = run{before: s.zAt(c, s.clock), items: s.runs.items[c.last].items}
 		s.runs.items[c.last].next, c.last = r, r
 	}
 	last := &s.runs.items[c.last]
 	last.items++
+	last.tight = s.clock + 1/s.weightOf(last.items)
 	if c.lastSpeaker != c.last && !s.offerSpeaker(c, c.last) {
 		return
 	}
-	if tight := s.tightAt(last); tight < c.next {
-		c.next, c.nextZ = tight, unknown
+	if last.tight < c.next {
+		c.next, c.nextZ = last.tight, unknown
 	}
 	s.events.bringForward(id, c.next)
 }
@@ -162,7 +161,7 @@ func (s *solver) extend(id ref) {
 // offerSpeaker makes a run the colour's last speaker, if it is heavy enough.
 func (s *solver) offerSpeaker(c *colour, r ref) bool {
 	previous := &s.runs.items[c.lastSpeaker]
-	if s.weight(&s.runs.items[r]) < speakerStep*s.weight(previous) {
+	if s.weightOf(s.runs.items[r].items) < speakerStep*s.weightOf(previous.items) {
 		return false
 	}
 	previous.nextSpeaker, c.lastSpeaker = r, r
@@ -191,7 +190,10 @@ func (s *solver) solve() {
 			limit = s.clock + simultaneous
 		}
 	}
-	s.lone.flush(s.clock, s.observer)
+	if s.untilLoneFlush--; s.untilLoneFlush < 0 {
+		s.untilLoneFlush = s.k / loneFlushesPerBuffer
+		s.lone.flush(s.clock, s.observer)
+	}
 	if s.clock >= rebaseAt {
 		s.rebase()
 	}
@@ -208,6 +210,9 @@ func (s *solver) wake(id ref) {
 	// A flush leaves no trace in z, so x does not depend on the random offsets.
 	wake := c.next
 	for c.leader != none && c.flushAt < s.improperAt(c) {
+		if c.nextZ != unknown && c.flushAt > c.nextZ {
+			break
+		}
 		if flush := s.clockAt(c, c.flushAt); flush > s.clock {
 			wake = min(wake, flush)
 			break
@@ -252,13 +257,13 @@ func (s *solver) zAt(c *colour, clock float64) float64 {
 		return c.z
 	}
 	leader := &s.runs.items[c.leader]
-	return leader.before + (c.z-leader.before)*math.Exp(s.weight(leader)*(clock-c.at))
+	return leader.before + (c.z-leader.before)*quickExp(s.weightOf(leader.items)*(clock-c.at))
 }
 
 // clockAt is the inverse of zAt, for a colour with a leader.
 func (s *solver) clockAt(c *colour, z float64) float64 {
 	leader := &s.runs.items[c.leader]
-	return c.at + math.Log((z-leader.before)/(c.z-leader.before))/s.weight(leader)
+	return c.at + quickLog((z-leader.before)/(c.z-leader.before))/s.weightOf(leader.items)
 }
 
 // improperAt is the z that breaks part (b) or (c) of Definition 3.1.
@@ -274,7 +279,7 @@ func (s *solver) improperAt(c *colour) float64 {
 func (s *solver) chooseLeader(c *colour) {
 	runs := s.runs.items
 	for r := c.firstSpeaker; r != none; r = runs[r].nextSpeaker {
-		if c.z < runs[r].before+s.seed-roundingSlack && s.tightAt(&runs[r]) <= c.at {
+		if c.z < runs[r].before+s.seed-roundingSlack && runs[r].tight <= c.at {
 			c.z += s.seed
 			break
 		}
@@ -282,15 +287,15 @@ func (s *solver) chooseLeader(c *colour) {
 	c.leader = none
 	largest := 0.0
 	for r := c.firstSpeaker; r != none; r = runs[r].nextSpeaker {
-		wish := (c.z - runs[r].before) * s.weight(&runs[r])
-		if wish >= largest*(1-roundingSlack) && s.tightAt(&runs[r]) <= c.at {
+		wish := (c.z - runs[r].before) * s.weightOf(runs[r].items)
+		if wish >= largest*(1-roundingSlack) && runs[r].tight <= c.at {
 			c.leader, largest = r, wish
 		}
 	}
 	// A lighter speaker that has fallen behind the leader never catches up.
 	for c.leader != none && c.firstSpeaker != c.leader {
 		first := &runs[c.firstSpeaker]
-		if (c.z-first.before)*s.weight(first) > largest {
+		if (c.z-first.before)*s.weightOf(first.items) > largest {
 			break
 		}
 		c.firstSpeaker = first.nextSpeaker
@@ -302,12 +307,12 @@ func (s *solver) chooseLeader(c *colour) {
 func (s *solver) planEvent(c *colour, target float64) {
 	runs := s.runs.items
 	leader := &runs[c.leader]
-	leaderWeight := s.weight(leader)
+	leaderWeight := s.weightOf(leader.items)
 	c.next, c.nextZ = math.Inf(1), unknown
 	for r := c.firstSpeaker; r != none; r = runs[r].nextSpeaker {
-		if tight := s.tightAt(&runs[r]); tight > c.at {
+		if tight := runs[r].tight; tight > c.at {
 			c.next = min(c.next, tight)
-		} else if w := s.weight(&runs[r]); w > leaderWeight {
+		} else if w := s.weightOf(runs[r].items); w > leaderWeight {
 			target = min(target, (w*runs[r].before-leaderWeight*leader.before)/(w-leaderWeight))
 		}
 	}
@@ -340,9 +345,9 @@ func (s *solver) advance(c *colour) {
 	c.firstSpeaker, c.lastSpeaker = c.first, c.first
 	for id := c.first; id != none; id = runs[id].next {
 		r := &runs[id]
-		load := s.weight(r) * (c.at - r.since)
+		slack := s.weightOf(r.items) * (r.tight - c.at)
 		r.items, r.before, r.nextSpeaker = r.items-passed, r.before-base, none
-		r.since = c.at - load/s.weight(r)
+		r.tight = c.at + slack/s.weightOf(r.items)
 		if id != c.first {
 			s.offerSpeaker(c, id)
 		}
@@ -361,7 +366,7 @@ func (s *solver) rebase() {
 		c := &s.colours.items[id]
 		c.at, c.next = c.at-rebaseAt, c.next-rebaseAt
 		for r := c.first; r != none; r = s.runs.items[r].next {
-			s.runs.items[r].since -= rebaseAt
+			s.runs.items[r].tight -= rebaseAt
 		}
 	}
 }
