@@ -26,6 +26,7 @@ type blockCache struct {
 	copies map[int64]*blockCopy
 	order  list.List // of *blockCopy, the next to be reused first
 	missed []int64   // by hash: a block that was lately read from the store, plus one
+	unfit  []int64   // likewise: a block that could not be fetched, and is not tried again
 	credit int
 }
 
@@ -45,7 +46,8 @@ func (c *blockCache) allocate(blocks int, blockSize int64) (err error) {
 	if c.memory, err = unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON); err != nil {
 		return fmt.Errorf("allocate a read cache of %d bytes: %w", size, err)
 	}
-	c.copies, c.missed, c.credit = make(map[int64]*blockCopy, blocks), make([]int64, 2*blocks), blocks*fetchPrice
+	c.copies, c.credit = make(map[int64]*blockCopy, blocks), blocks*fetchPrice
+	c.missed, c.unfit = make([]int64, 2*blocks), make([]int64, 2*blocks)
 	for i := range int64(blocks) {
 		spare := &blockCopy{index: -1, data: c.memory[i*blockSize:][:blockSize]}
 		spare.place = c.order.PushBack(spare)
@@ -86,10 +88,13 @@ func (c *blockCache) missedAgain(index int64) bool {
 		return false
 	}
 	c.earn(1)
-	last := &c.missed[uint64(index)*0x9e3779b97f4a7c15>>32%uint64(len(c.missed))]
-	again := *last == index+1
-	*last = index + 1
+	again := c.missed[c.hash(index)] == index+1
+	c.missed[c.hash(index)] = index + 1
 	return again
+}
+
+func (c *blockCache) hash(index int64) uint64 {
+	return uint64(index) * 0x9e3779b97f4a7c15 >> 32 % uint64(len(c.missed))
 }
 
 // claim returns a copy to be filled with a block. It returns nil if the block
@@ -148,7 +153,8 @@ func (d *Disk) fetchBlock(s span) bool {
 		}
 		return true
 	}
-	if !whole.covers(s) || 4*s.len() > d.blockSize || !c.missedAgain(index) || c.credit < fetchPrice {
+	small := whole.covers(s) && 4*s.len() <= d.blockSize
+	if !small || !c.missedAgain(index) || c.credit < fetchPrice || c.unfit[c.hash(index)] == index+1 {
 		return false
 	}
 	cached := c.claim(index)
@@ -161,6 +167,10 @@ func (d *Disk) fetchBlock(s span) bool {
 	defer d.running.Done()
 	cleared := d.beginClientRead(whole)
 	err := d.unlocked(func() error { return d.readStore(whole.of(cached.data, index*d.blockSize), whole, cleared) })
+	if err != nil {
+		d.counters.StoreErrors++
+		c.unfit[c.hash(index)] = index + 1
+	}
 	if cached.loading = false; cached.stale || err != nil {
 		c.drop(cached)
 	}

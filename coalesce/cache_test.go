@@ -109,6 +109,9 @@ func TestABadSectorFailsOnlyTheReadsThatNeedIt(t *testing.T) {
 	for index := range int64(8) {
 		r.checkPage(1 + index)
 	}
+	if failed := r.Stats().StoreErrors; failed != 1 {
+		t.Errorf("reads of good pages met the bad one %d times, want once", failed)
+	}
 	_, err := r.ReadAt(make([]byte, pageSize), 0)
 	wantError(t, "a read of the bad page", err, syscall.EIO)
 }
