@@ -136,11 +136,12 @@ func (l *link) runSession(ctx context.Context, s *session) {
 	began := time.Now()
 	s.run(func(cause error) {
 		l.onLoss()
+		// A connection that served nothing has not ended the outage, unless it
+		// stood idle for a while or lasted longer than silence explains.
+		worked := s.answered || s.unusedUntil().Sub(began) > l.longestPause() || time.Since(began) > 2*l.opts.Timeout
 		l.mu.Lock()
 		l.current, l.restored, l.downCause = nil, make(chan struct{}), cause
-		// A connection that served nothing has not ended the outage, unless it
-		// lasted longer than silence explains.
-		if s.answered || l.downSince.IsZero() || time.Since(began) > 2*l.opts.Timeout {
+		if worked || l.downSince.IsZero() {
 			l.downSince = time.Now()
 		}
 		l.mu.Unlock()

@@ -42,6 +42,7 @@ type session struct {
 	mu         sync.Mutex
 	pending    map[uint64]*sessionCall
 	lastCookie uint64
+	firstSent  time.Time // zero until there is a request
 	quietSince time.Time
 	sendErr    error  // a request went out in part, so nothing may follow
 	givenUp    bool   // written only by run, which may read it without mu
@@ -102,6 +103,9 @@ func (s *session) send(call *sessionCall) bool {
 	if len(s.pending) == 0 {
 		s.quietSince = time.Now()
 	}
+	if s.firstSent.IsZero() {
+		s.firstSent = s.quietSince
+	}
 	s.lastCookie++
 	call.Cookie = s.lastCookie
 	s.pending[call.Cookie] = call
@@ -136,6 +140,16 @@ func (s *session) transmit(call *sessionCall) error {
 		}
 		s.noteLife()
 	}
+}
+
+// unusedUntil returns when the first request was sent, or now if none was.
+func (s *session) unusedUntil() time.Time {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.firstSent.IsZero() {
+		return time.Now()
+	}
+	return s.firstSent
 }
 
 func (s *session) noteLife() {

@@ -92,30 +92,44 @@ func TestUpstreamRequestsShareAnOutagesTimeout(t *testing.T) {
 
 func TestUpstreamOutageLastsUntilAConnectionWorks(t *testing.T) {
 	for name, tc := range map[string]struct {
-		idle            time.Duration
-		answers, goesOn bool
+		idle, silence           time.Duration
+		unused, answers, goesOn bool
 	}{
 		"answers nothing": {goesOn: true},
 		"answers":         {answers: true},
 		"is not needed":   {idle: time.Hour},
+		"idles a while":   {idle: 2 * linkLongestPause},
+		"is never used":   {idle: 2 * linkLongestPause, unused: true},
+		"ends at once":    {unused: true, goesOn: true},
+		"stays silent":    {silence: 90 * time.Second, goesOn: true},
 	} {
-		synctest.Test(t, func(t *testing.T) {
-			began := time.Now().Add(-time.Hour)
-			l := link{opts: UpstreamOptions{Timeout: time.Minute, Logger: slog.New(slog.DiscardHandler)}, downSince: began, onLoss: func() {}}
-			client, server := net.Pipe()
-			s := newSession(client, client, upstreamTerms{}, time.Minute)
-			time.AfterFunc(tc.idle, func() { _, _ = s.do(nbdwire.Request{Command: nbdwire.CmdCache}, nil) })
-			go func() {
-				defer server.Close()
-				_, _ = server.Read(make([]byte, nbdwire.RequestSize))
-				if tc.answers {
-					_, _ = server.Write(nbdwire.AppendSimpleReply(nil, 1, 0))
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				began := time.Now().Add(-time.Hour)
+				l := link{opts: UpstreamOptions{Timeout: time.Minute, Logger: slog.New(slog.DiscardHandler)}, downSince: began, onLoss: func() {}}
+				client, server := net.Pipe()
+				s := newSession(client, client, upstreamTerms{}, time.Minute)
+				time.AfterFunc(tc.idle, func() {
+					if tc.unused {
+						server.Close()
+					} else {
+						_, _ = s.do(nbdwire.Request{Command: nbdwire.CmdCache}, nil)
+					}
+				})
+				go func() {
+					defer server.Close()
+					_, _ = server.Read(make([]byte, nbdwire.RequestSize))
+					time.Sleep(tc.silence)
+					if tc.answers {
+						_, _ = server.Write(nbdwire.AppendSimpleReply(nil, 1, 0))
+					}
+				}()
+				l.runSession(t.Context(), s)
+				if l.downSince.Equal(began) != tc.goesOn {
+					t.Errorf("the outage is %v old", time.Since(l.downSince))
 				}
-			}()
-			l.runSession(t.Context(), s)
-			if l.downSince.Equal(began) != tc.goesOn {
-				t.Errorf("a connection that %s: the outage is %v old", name, time.Since(l.downSince))
-			}
+				time.Sleep(tc.silence) // for the server to end
+			})
 		})
 	}
 }
