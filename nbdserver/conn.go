@@ -43,8 +43,10 @@ type conn struct {
 	cause              atomic.Pointer[error] // why the client was cut off
 
 	readingEnded atomic.Bool
-	settled      chan struct{} // closed once no request is running, and none will
+	changers     atomic.Int32  // the reading goroutine, and workers whose change is under way
+	settled      chan struct{} // closed once there is no changer left
 	awaited      atomic.Bool   // a newer connection waits for settled
+	heldUp       int           // rounds spent sending while awaited; only dropStalledClients uses it
 }
 
 func newConn(s *Server, accepted net.Conn, id uint64) *conn {
@@ -76,8 +78,9 @@ func (c *conn) serve() {
 	// data is durable and its place is free.
 	defer c.socket.close()
 	defer c.server.forget(c)
-	settle := sync.OnceFunc(func() { close(c.settled) })
-	defer settle()
+	c.changers.Add(1)
+	endChanges := sync.OnceFunc(c.endChange)
+	defer endChanges()
 	if !c.negotiate() {
 		return
 	}
@@ -93,9 +96,9 @@ func (c *conn) serve() {
 		err = c.readRequests()
 	}
 	c.readingEnded.Store(true)
+	endChanges()
 	c.flushReplies()
 	c.workers.Wait()
-	settle()
 	c.leave(err)
 }
 

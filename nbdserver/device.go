@@ -134,8 +134,8 @@ func (e *export) flush() error {
 	return e.Sync()
 }
 
-// apply carries out a valid request whose reply has no payload. For a write,
-// tail is the end of its data that the device has not taken yet.
+// apply carries out a valid request whose reply has no payload, all but its FUA.
+// For a write, tail is the end of its data that the device has not taken yet.
 func (e *export) apply(req request, tail []byte) error {
 	offset, length := req.span()
 	var err error
@@ -166,10 +166,11 @@ func (e *export) apply(req request, tail []byte) error {
 			err = e.write(tail, offset+length-int64(len(tail)))
 		}
 	}
-	switch {
-	case err != nil || !req.has(nbdwire.FlagFUA):
-		return err
-	case e.syncer != nil:
+	return err
+}
+
+func (e *export) syncRange(offset, length int64) error {
+	if e.syncer != nil {
 		return e.syncer.SyncRange(offset, length)
 	}
 	return e.Sync()

@@ -11,8 +11,8 @@
 // Each connection has one goroutine that reads requests in batches. It answers
 // by itself whatever a [FastDevice] can do without blocking, and hands the rest
 // to a goroutine each, so replies go out of order and a slow request holds up
-// no other. But a new connection begins only when the requests of clients that
-// are known to have left are done, so that none of those undoes its writes.
+// no other. But a new connection begins only when clients that are known to
+// have left can no longer change the disk, so that none of them undoes its writes.
 //
 // # Memory
 //

@@ -15,7 +15,7 @@ import (
 // first copies must not land on top of what follows.
 
 // awaitDeparted returns once c's first request has arrived, and every earlier
-// connection that had been given up by then has finished its requests. Reads
+// connection that had been given up by then can no longer change the disk. Reads
 // wait too, so that a new client does not build on data that is about to change.
 // Waiting only for earlier connections rules out a cycle.
 func (c *conn) awaitDeparted() error {
@@ -48,6 +48,14 @@ func (s *Server) attachedBefore(c *conn) []*conn {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return slices.Clone(s.attached[:slices.Index(s.attached, c)])
+}
+
+// endChange takes the caller out of c.changers. Only the reading goroutine adds
+// to them, and so they reach zero once.
+func (c *conn) endChange() {
+	if c.changers.Add(-1) == 0 {
+		close(c.settled)
+	}
 }
 
 func (c *conn) isSettled() bool {

@@ -2,6 +2,7 @@ package nbdserver
 
 import (
 	"context"
+	"io"
 	"testing"
 	"time"
 
@@ -48,13 +49,7 @@ func TestWriteOfADepartedClientNeverLandsOnANewerOne(t *testing.T) {
 				successor := f.client()
 				way.leave(t, old)
 				eventually(t, "the departure has arrived", func() bool { return f.oldest().departed() })
-
-				send(t, successor, nbdwire.CmdWrite, 0, 1, []byte{2})
-				time.Sleep(20 * time.Millisecond) // for a premature write to show
-				release()
-				expectSuccesses(t, successor, 1)
-				eventually(t, "the old client has left", func() bool { return f.Connections() == 1 })
-				expectRead(t, successor, 0, []byte{2})
+				f.expectLastWord(successor, release)
 			})
 		}
 	}
@@ -78,10 +73,112 @@ func TestNewClientDoesNotWaitForTheFlushOfADepartedOne(t *testing.T) {
 func TestHalfClosedClientThatNeverReadsIsCutOffForANewOne(t *testing.T) {
 	f := serve(t, newDevice(maxPiece), Options{StallTimeout: 50 * time.Millisecond})
 	old := f.client()
-	send(t, old, nbdwire.CmdRead, 0, maxPiece, nil)
+	sendReadsBeyondShare(t, old, 1)
 	closeWrite(t, old)
 	must(t, f.client().Write(0, []byte{1}, 0))
 	f.awaitLog("was in the way")
+}
+
+// sendReadsBeyondShare keeps the server from seeing what follows, which might
+// be a write, until c has taken count large replies.
+func sendReadsBeyondShare(t *testing.T, c *nbdtest.Client, count int) {
+	for range shareBytes/maxPiece + count {
+		send(t, c, nbdwire.CmdRead, 0, maxPiece, nil)
+	}
+}
+
+func TestHalfClosedClientThatReadsSlowlyIsCutOffForANewOne(t *testing.T) {
+	const timeout = 200 * time.Millisecond
+	f := serve(t, newDevice(maxPiece), Options{StallTimeout: timeout})
+	old := f.client()
+	sendReadsBeyondShare(t, old, 100)
+	send(t, old, nbdwire.CmdDisconnect, 0, 0, nil)
+	closeWrite(t, old)
+	go func() {
+		for ; ; time.Sleep(timeout / stallRounds) {
+			if _, err := io.CopyN(io.Discard, old.Conn, sendStep); err != nil {
+				return
+			}
+		}
+	}()
+	must(t, f.client().Write(0, []byte{1}, 0))
+	f.awaitLog("was in the way")
+}
+
+func TestDepartedClientWithOnlyRepliesLeftKeepsThem(t *testing.T) {
+	device := newDevice(maxPiece)
+	f := serve(t, device, Options{StallTimeout: minTimeout})
+	old := f.client()
+	releaseWrite := holdWrites(t, device, old, 1)
+	entered, releaseRead := device.block(t, "read")
+	send(t, old, nbdwire.CmdRead, 0, maxPiece, nil)
+	<-entered
+	closeWrite(t, old)
+	successor := f.client()
+	send(t, successor, nbdwire.CmdWrite, 0, 1, []byte{2})
+	f.awaitLog("waits for")
+	releaseWrite()
+	expectSuccesses(t, successor, 1)
+
+	releaseRead()
+	time.Sleep(5 * minTimeout) // for a needless cut to show
+	expectSuccesses(t, old, 2)
+}
+
+func TestNewClientWaitsForNothingThatCannotChangeTheDisk(t *testing.T) {
+	for name, stuck := range map[string]struct {
+		op      string
+		command nbdwire.Command
+		length  int64
+		flags   nbdwire.Flags
+		payload []byte
+	}{
+		"read":      {"read", nbdwire.CmdRead, 1, 0, nil},
+		"flush":     {"sync", nbdwire.CmdFlush, 0, 0, nil},
+		"cache":     {"prefetch", nbdwire.CmdCache, 1, 0, nil},
+		"FUA write": {"syncrange", nbdwire.CmdWrite, 1, nbdwire.FlagFUA, []byte{1}},
+		"FUA trim":  {"syncrange", nbdwire.CmdTrim, 1, nbdwire.FlagFUA, nil},
+		"FUA zero":  {"syncrange", nbdwire.CmdZero, 1, nbdwire.FlagFUA, nil},
+	} {
+		t.Run(name, func(t *testing.T) {
+			device := newDevice(4096)
+			f := serve(t, device, Options{StallTimeout: time.Hour})
+			old := f.client()
+			entered, _ := device.block(t, stuck.op)
+			_, err := old.Send(nbdtest.Request(stuck.command, 0, stuck.length, stuck.flags), stuck.payload)
+			must(t, err)
+			<-entered
+			must(t, old.Close())
+			must(t, f.client().Write(0, []byte{2}, 0))
+		})
+	}
+}
+
+func TestNewClientWaitsForTrimsAndZeroes(t *testing.T) {
+	for op, command := range map[string]nbdwire.Command{"trim": nbdwire.CmdTrim, "zero0": nbdwire.CmdZero} {
+		t.Run(op, func(t *testing.T) {
+			device := newDevice(4096)
+			f := serve(t, device, Options{})
+			old := f.client()
+			entered, release := device.block(t, op)
+			send(t, old, command, 0, 1, nil)
+			<-entered
+			must(t, old.Close())
+			f.expectLastWord(f.client(), release)
+		})
+	}
+}
+
+// expectLastWord checks that c's first write outlasts the change of a departed
+// client that release lets go on.
+func (f *fixture) expectLastWord(c *nbdtest.Client, release func()) {
+	f.t.Helper()
+	send(f.t, c, nbdwire.CmdWrite, 0, 1, []byte{2})
+	time.Sleep(20 * time.Millisecond) // for a premature write to show
+	release()
+	expectSuccesses(f.t, c, 1)
+	eventually(f.t, "the old client has left", func() bool { return f.Connections() == 1 })
+	expectRead(f.t, c, 0, []byte{2})
 }
 
 func TestShutdownEndsTheWaitForADepartedClient(t *testing.T) {

@@ -72,7 +72,7 @@ type Options struct {
 	// StallTimeout is how long a client may leave a reply unread or a payload
 	// unsent, 10 s by default. After that it is disconnected, but only once
 	// others lack the memory that it holds, or Shutdown or a new client waits
-	// for it.
+	// for it. While a new client waits, all its delays over replies add up.
 	StallTimeout time.Duration
 
 	// Observer, if set, is told of each request just before the end of its

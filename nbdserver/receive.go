@@ -257,9 +257,18 @@ func (c *conn) dispatch(req request, size int, tail []byte) {
 }
 
 func (c *conn) spawn(req request, l loan, buf []byte) {
+	if req.isChange() {
+		c.changers.Add(1)
+	}
 	c.workers.Go(func() {
 		defer c.server.pool.giveBack(&c.account, l)
-		c.execute(req, buf)
+		if !req.isChange() {
+			c.execute(req, buf)
+			return
+		}
+		err := c.export.apply(req, buf)
+		c.endChange()
+		c.acknowledge(req, err)
 	})
 }
 

@@ -34,8 +34,17 @@ func (c *conn) execute(req request, buf []byte) {
 	case nbdwire.CmdBlockStatus:
 		c.blockStatus(req, buf)
 	default:
-		c.sendStatus(req, c.export.apply(req, buf))
+		c.acknowledge(req, c.export.apply(req, buf))
 	}
+}
+
+// acknowledge answers a request that was applied with the result err, after
+// the sync that FUA asks for.
+func (c *conn) acknowledge(req request, err error) {
+	if err == nil && req.isChange() && req.has(nbdwire.FlagFUA) {
+		err = c.export.syncRange(req.span())
+	}
+	c.sendStatus(req, err)
 }
 
 // readInChunks sends a chunk for each bufferful, or one simple reply.

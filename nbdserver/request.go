@@ -18,6 +18,10 @@ type request struct {
 
 func (r request) has(flag nbdwire.Flags) bool { return r.Flags&flag != 0 }
 
+func (r request) isChange() bool {
+	return r.Command == nbdwire.CmdWrite || r.Command == nbdwire.CmdTrim || r.Command == nbdwire.CmdZero
+}
+
 func (r request) span() (offset, length int64) { return int64(r.Offset), int64(r.Length) }
 
 // refusal is an error that the client caused, and may be told about.
@@ -62,7 +66,7 @@ func toClient(err error) *refusal {
 func (e *export) check(req request, agreed terms) error {
 	allowed := nbdwire.FlagFUA
 	pastEnd := errPastEnd
-	offered, changes, hasPayload := true, false, false
+	offered, hasPayload := true, false
 	switch req.Command {
 	case nbdwire.CmdRead:
 		hasPayload = true
@@ -70,11 +74,11 @@ func (e *export) check(req request, agreed terms) error {
 			allowed |= nbdwire.FlagDontFragment
 		}
 	case nbdwire.CmdWrite:
-		changes, hasPayload, pastEnd = true, true, errWritePastEnd
+		hasPayload, pastEnd = true, errWritePastEnd
 	case nbdwire.CmdTrim:
-		changes, offered = true, e.trimmer != nil
+		offered = e.trimmer != nil
 	case nbdwire.CmdZero:
-		changes, offered, pastEnd = true, e.zeroer != nil, errWritePastEnd
+		offered, pastEnd = e.zeroer != nil, errWritePastEnd
 		allowed |= nbdwire.FlagNoHole | nbdwire.FlagFastZero
 	case nbdwire.CmdCache:
 	case nbdwire.CmdFlush:
@@ -93,7 +97,7 @@ func (e *export) check(req request, agreed terms) error {
 		offered = false
 	}
 	switch size := uint64(e.size); {
-	case changes && e.readOnly():
+	case req.isChange() && e.readOnly():
 		return errReadOnly
 	case !offered:
 		return errUnknownCommand

@@ -9,7 +9,10 @@ import (
 // stallRounds is how often clients are looked at within one StallTimeout.
 const stallRounds = 10
 
-var errStalled = errors.New("it stopped reading replies or sending a payload, and was in the way")
+var (
+	errStalled = errors.New("it stopped reading replies or sending a payload, and was in the way")
+	errSlow    = errors.New("it was slow to read its last replies, and was in the way of a new client")
+)
 
 // progress lets the server see that a transfer is stuck, at no cost of a clock
 // or a timer to the transfer itself.
@@ -23,6 +26,8 @@ type progress struct {
 
 // step is called before and after each wait for the client.
 func (p *progress) step() { p.steps.Add(1) }
+
+func (p *progress) waiting() bool { return p.steps.Load()%2 == 1 }
 
 // stalled is called once a round.
 func (p *progress) stalled() bool {
@@ -49,8 +54,15 @@ func (s *Server) dropStalledClients() {
 		s.mu.Lock()
 		for _, c := range s.attached {
 			sending, receiving := c.sending.stalled(), c.receiving.stalled()
-			if (sending || receiving) && (s.closing.Load() || c.awaited.Load() || shortage && s.pool.owes(&c.account)) {
+			awaited := c.awaited.Load() && !c.isSettled()
+			if awaited && c.sending.waiting() {
+				c.heldUp++
+			}
+			switch {
+			case (sending || receiving) && (s.closing.Load() || awaited || shortage && s.pool.owes(&c.account)):
 				c.cutOff(errStalled)
+			case awaited && c.heldUp > stallRounds:
+				c.cutOff(errSlow)
 			}
 		}
 		s.mu.Unlock()
