@@ -42,6 +42,7 @@ type conn struct {
 	workers            sync.WaitGroup
 	cause              atomic.Pointer[error] // why the client was cut off
 
+	turn         uint64 // from takeTurn, or 0; guarded by server.mu
 	readingEnded atomic.Bool
 	changers     atomic.Int32  // the reading goroutine, and workers whose change is under way
 	settled      chan struct{} // closed once there is no changer left

@@ -14,10 +14,9 @@ import (
 // client that reconnects sends its unanswered writes again and goes on, and the
 // first copies must not land on top of what follows.
 
-// awaitDeparted returns once c's first request has arrived, and every earlier
-// connection that had been given up by then can no longer change the disk. Reads
-// wait too, so that a new client does not build on data that is about to change.
-// Waiting only for earlier connections rules out a cycle.
+// awaitDeparted returns once c's first request has arrived, and the connections
+// that had been given up by then can no longer change the disk. Reads wait too,
+// so that a new client does not build on data that is about to change.
 func (c *conn) awaitDeparted() error {
 	if c.export.readOnly() {
 		return nil
@@ -25,9 +24,7 @@ func (c *conn) awaitDeparted() error {
 	if err := c.fill(nbdwire.RequestSize, false); err != nil {
 		return err
 	}
-	pending := slices.DeleteFunc(c.server.attachedBefore(c), func(old *conn) bool {
-		return old.isSettled() || !old.departed()
-	})
+	pending := c.server.takeTurn(c)
 	for _, old := range pending {
 		old.awaited.Store(true)
 	}
@@ -44,10 +41,26 @@ func (c *conn) awaitDeparted() error {
 	return nil
 }
 
-func (s *Server) attachedBefore(c *conn) []*conn {
+// takeTurn gives c its place in the order of first requests, and returns the
+// departed connections before it. Waiting only for those rules out a cycle.
+//
+// A client may have come and gone before its goroutine gets here. So all that
+// have left without a turn get theirs now, in the order of attaching.
+func (s *Server) takeTurn(c *conn) []*conn {
+	s.mu.Lock()
+	attached := slices.Clone(s.attached)
+	s.mu.Unlock()
+	departed := slices.DeleteFunc(attached, func(old *conn) bool { return old.isSettled() || !old.departed() })
+
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return slices.Clone(s.attached[:slices.Index(s.attached, c)])
+	for _, next := range append(departed, c) {
+		if next.turn == 0 {
+			s.lastTurn++
+			next.turn = s.lastTurn
+		}
+	}
+	return slices.DeleteFunc(departed, func(old *conn) bool { return old.turn >= c.turn })
 }
 
 // endChange takes the caller out of c.changers. Only the reading goroutine adds

@@ -3,6 +3,8 @@ package nbdserver
 import (
 	"context"
 	"io"
+	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -198,4 +200,47 @@ func TestShutdownEndsTheWaitForADepartedClient(t *testing.T) {
 	release()
 	must(t, <-result)
 	expectCalls(t, device, call{"write", 0, 1}, call{op: "sync"})
+}
+
+func TestSpareConnectionWaitsForALaterOneThatHasLeft(t *testing.T) {
+	device := newDevice(4096)
+	f := serve(t, device, Options{})
+	spare, old := f.client(), f.client()
+	release := holdWrites(t, device, old, 1)
+	must(t, old.Close())
+	f.expectLastWord(spare, release)
+}
+
+func TestClientThatLeftBeforeItsFirstRequestWasReadIsAwaited(t *testing.T) {
+	f := serve(t, newDevice(4096), Options{})
+	spare := f.client()
+	f.awaitLog("client attached")
+	f.log.mu.Lock() // holds the next connection at the end of its handshake
+	release := sync.OnceFunc(f.log.mu.Unlock)
+	defer release()
+	old := f.client()
+	send(t, old, nbdwire.CmdWrite, 0, 1, []byte{1})
+	must(t, old.Close())
+	f.expectLastWord(spare, release)
+}
+
+func TestClientsThatLeftUnreadGoInTheOrderOfAttaching(t *testing.T) {
+	device := newDevice(4096)
+	f := serve(t, device, Options{})
+	f.log.mu.Lock() // holds each connection at the end of its handshake
+	release := sync.OnceFunc(f.log.mu.Unlock)
+	defer release()
+	var want []call
+	for offset := range int64(8) {
+		c := f.client()
+		send(t, c, nbdwire.CmdWrite, offset, 1, []byte{1})
+		must(t, c.Close())
+		want = append(want, call{"write", offset, 1})
+	}
+	release()
+	eventually(t, "the clients have left", func() bool { return f.Connections() == 0 })
+	got := slices.DeleteFunc(device.takeCalls(), func(c call) bool { return c.op == "sync" })
+	if !slices.Equal(got, want) {
+		t.Errorf("the device got %v, want %v", got, want)
+	}
 }

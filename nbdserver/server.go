@@ -34,6 +34,7 @@ type Server struct {
 	negotiating []*conn // oldest first
 	attached    []*conn // likewise
 	lastID      uint64
+	lastTurn    uint64
 }
 
 // New returns a server for device. End it with Shutdown.
