@@ -190,8 +190,9 @@ func (d *daemon) stop(ctx context.Context, cause error) error {
 	d.state = control.Stopping
 	d.mu.Unlock()
 	d.notify("STOPPING=1")
+	last := d.output.lastWords()
 	if cause != nil {
-		d.log.Error("cannot go on serving", "error", cause)
+		last.Error("cannot go on serving", "error", cause)
 	}
 	before := d.status()
 	d.log.Info("stopping", "connections", before.Connections, "dirty_bytes", before.DirtyBytes)
@@ -214,9 +215,9 @@ func (d *daemon) stop(ctx context.Context, cause error) error {
 	s := d.status()
 	if err != nil {
 		lost := d.volume.Stats().NotDurableBytes // even a journal in memory outlasts the process
-		d.log.Error("the last drain failed", "unsaved_bytes", s.DirtyBytes, "lost_bytes", lost, "error", err)
+		last.Error("the last drain failed", "unsaved_bytes", s.DirtyBytes, "lost_bytes", lost, "error", err)
 	}
-	d.log.Info("stopped", "writes", s.Writes, "block_ops", s.BlockOps, "unbuffered_ops", s.UnbufferedOps, "fill_reads", s.FillReads,
+	last.Info("stopped", "writes", s.Writes, "block_ops", s.BlockOps, "unbuffered_ops", s.UnbufferedOps, "fill_reads", s.FillReads,
 		"bytes_in", s.WriteBytes, "bytes_out", s.BackingWriteBytes)
 	if err := errors.Join(cause, err); err != nil {
 		return errors.Join(err, ErrLogged)

@@ -3,12 +3,15 @@ package daemon
 import (
 	"context"
 	"log/slog"
+	"sync"
 	"sync/atomic"
 	"time"
 )
 
 const (
 	outputQueueLength = 1024
+	// outputReserve is further room in the queue, for lastWords alone.
+	outputReserve = 8
 	// outputDeadline is how long the exit waits for a reader of the log.
 	outputDeadline = 2 * time.Second
 )
@@ -18,6 +21,7 @@ const (
 // dropped and counted.
 type output struct {
 	direct  slog.Handler
+	adding  sync.Mutex // held from finding room in queue to taking it
 	queue   chan func()
 	dropped atomic.Int64
 	closing chan struct{}
@@ -26,20 +30,30 @@ type output struct {
 
 func newOutput(direct slog.Handler) *output {
 	o := &output{
-		direct: direct, queue: make(chan func(), outputQueueLength),
+		direct: direct, queue: make(chan func(), outputQueueLength+outputReserve),
 		closing: make(chan struct{}), closed: make(chan struct{}),
 	}
 	go o.run()
 	return o
 }
 
-func (o *output) logger() *slog.Logger { return slog.New(queuedHandler{o.direct, o}) }
+func (o *output) logger() *slog.Logger { return slog.New(queuedHandler{o.direct, o.add}) }
 
-// add never blocks.
-func (o *output) add(write func()) {
-	select {
-	case o.queue <- write:
-	default:
+// lastWords logs the few lines that say how the daemon ended. No flood of other
+// lines, not even of errors, can take their room.
+func (o *output) lastWords() *slog.Logger {
+	return slog.New(queuedHandler{o.direct, func(write func()) { o.addWithin(cap(o.queue), write) }})
+}
+
+// add never waits for the reader.
+func (o *output) add(write func()) { o.addWithin(outputQueueLength, write) }
+
+func (o *output) addWithin(length int, write func()) {
+	o.adding.Lock()
+	defer o.adding.Unlock()
+	if len(o.queue) < length {
+		o.queue <- write
+	} else {
 		o.dropped.Add(1)
 	}
 }
@@ -75,19 +89,19 @@ func (o *output) close(deadline time.Duration) bool {
 // not change afterwards.
 type queuedHandler struct {
 	slog.Handler
-	output *output
+	add func(write func())
 }
 
 func (h queuedHandler) Handle(ctx context.Context, record slog.Record) error {
 	record = record.Clone()
-	h.output.add(func() { _ = h.Handler.Handle(ctx, record) }) // there is nowhere to report a failure
+	h.add(func() { _ = h.Handler.Handle(ctx, record) }) // there is nowhere to report a failure
 	return nil
 }
 
 func (h queuedHandler) WithAttrs(attrs []slog.Attr) slog.Handler {
-	return queuedHandler{h.Handler.WithAttrs(attrs), h.output}
+	return queuedHandler{h.Handler.WithAttrs(attrs), h.add}
 }
 
 func (h queuedHandler) WithGroup(name string) slog.Handler {
-	return queuedHandler{h.Handler.WithGroup(name), h.output}
+	return queuedHandler{h.Handler.WithGroup(name), h.add}
 }
