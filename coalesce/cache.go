@@ -151,6 +151,7 @@ func (d *Disk) fetchBlock(s span) bool {
 		for cached.loading && cached.index == index {
 			d.progress.Wait()
 		}
+		c.used(index)
 		return true
 	}
 	small := whole.covers(s) && 4*s.len() <= d.blockSize

@@ -97,6 +97,7 @@ func (d *Disk) readWindow(p []byte, s span) error {
 	var hull span
 	var runs int
 	d.mu.Lock()
+	d.cache.used(s.from / d.blockSize)
 	for fetched := false; ; fetched = true {
 		if d.stopped {
 			d.mu.Unlock()
@@ -106,7 +107,6 @@ func (d *Disk) readWindow(p []byte, s span) error {
 			missing[piece.from/pageSize-s.from/pageSize] = d.readPage(piece.of(p, s.from), piece)
 		}
 		if hull, runs = s.hull(missing[:]); runs == 0 {
-			d.cache.used(s.from / d.blockSize)
 			d.mu.Unlock()
 			return nil
 		}
