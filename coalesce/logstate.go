@@ -32,15 +32,17 @@ type logState struct {
 	capacity, used int64
 }
 
+// forget takes p off both lists, and reports whether it has a record.
+func (l *logState) forget(p *page) bool {
+	l.unlogged.remove(p.slot)
+	return l.logged.remove(p.slot)
+}
+
 // revokePage is called when p has become durable in the store. Its records must
 // not replay over whatever is written to the store there later.
 func (d *Disk) revokePage(p *page) {
 	l := d.log
-	if l == nil {
-		return
-	}
-	l.unlogged.remove(p.slot)
-	if !l.logged.remove(p.slot) {
+	if l == nil || !l.forget(p) {
 		return
 	}
 	offset := p.index*pageSize - d.shift
@@ -65,11 +67,7 @@ type droppedRecords struct {
 
 func (d *Disk) dropRecord(p *page, dropped *droppedRecords) {
 	l := d.log
-	if l == nil {
-		return
-	}
-	l.unlogged.remove(p.slot)
-	if !l.logged.remove(p.slot) {
+	if l == nil || !l.forget(p) {
 		return
 	}
 	s, record := span{p.index * pageSize, (p.index + 1) * pageSize}, l.records[p.slot]
