@@ -50,12 +50,9 @@ func (j fioJob) arguments(t *trial) []string {
 		// Each job stops here once connected, until the gate opens.
 		"--exec_prerun=touch waiting; flock --shared gate true",
 	}
-	verify := []string{"--verify=pattern", "--verify_state_save=0", "--verify_fatal=1"}
-	switch {
-	case !j.reads():
-		args = append(append(args, verify...), `--verify_pattern="`+newMark+`"%o`, "--do_verify=0")
-	case t.peer.role != yardstick:
-		args = append(append(args, verify...), `--verify_pattern="`+oldMark+`"%o`)
+	// A read job that verifies ends after one pass, so checkReads does that.
+	if !j.reads() {
+		args = append(args, "--verify=pattern", `--verify_pattern="`+newMark+`"%o`, "--do_verify=0", "--verify_state_save=0")
 	}
 	if j.zipf {
 		args = append(args, "--random_distribution=zipf:1.1", "--write_iolog=fio.iolog")
@@ -81,11 +78,18 @@ func (j fioJob) run(t *trial) (imageCheck, error) {
 		requests, rate = requests+job.Requests, rate+job.IOPS
 		distinct += min(job.Requests, j.span/int64(j.connections)/j.request)
 	}
+	if j.reads() && t.peer.role != yardstick {
+		if err := j.checkReads(t); err != nil {
+			return nil, err
+		}
+	}
 	if err := t.finish(requests); err != nil {
 		return nil, err
 	}
 	if j.duration > 0 {
-		t.result.Seconds = float64(requests) / rate
+		if t.result.Seconds = float64(requests) / rate; t.result.Seconds < 0.9*t.settings.scale*j.duration.Seconds() {
+			return nil, fmt.Errorf("fio stopped early, after %.3f s", t.result.Seconds)
+		}
 	}
 	if j.zipf {
 		distinct, err = distinctWrites(t.file("fio.iolog"))
@@ -132,6 +136,23 @@ func (j fioJob) fill(t *trial) error {
 		err = t.client.Write(offset, bytes.Repeat(markedPage(oldMark, offset), int(j.request/pageSize)), 0)
 	}
 	return err
+}
+
+// checkReads reads the prefill back through the server.
+func (j fioJob) checkReads(t *trial) error {
+	const length = 64 << 10
+	for offset := int64(0); offset < j.span; offset += length {
+		data, err := t.client.Read(offset, length)
+		for at := int64(0); at < length && err == nil; at += pageSize {
+			if !bytes.Equal(data[at:][:pageSize], markedPage(oldMark, (offset+at)/j.request*j.request)) {
+				err = fmt.Errorf("wrong data: the server reads the page at %d wrongly", offset+at)
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 type fioCounts struct {
