@@ -1,8 +1,7 @@
-// Package chart draws line charts with logarithmic axes as SVG.
+// Package chart draws line and dot charts with logarithmic axes as SVG.
 package chart
 
 import (
-	"bytes"
 	"errors"
 	"image/color"
 	"math"
@@ -17,7 +16,6 @@ import (
 	"gonum.org/v1/plot/text"
 	"gonum.org/v1/plot/vg"
 	"gonum.org/v1/plot/vg/draw"
-	"gonum.org/v1/plot/vg/vgsvg"
 )
 
 // Chart is a grid of panels that share their axes and one legend.
@@ -80,10 +78,7 @@ func (c Chart) SVG() ([]byte, error) {
 		columns = 2
 	}
 	rows := (len(c.Panels) + columns - 1) / columns
-	svg := vgsvg.New(vg.Length(columns)*panelWidth+legendWidth, vg.Length(rows)*panelHeight+titleHeight)
-	page := draw.New(svg)
-	page.SetColor(color.White)
-	page.Fill(page.Path())
+	svg, page := newPage(vg.Length(columns)*panelWidth+legendWidth, vg.Length(rows)*panelHeight+titleHeight)
 
 	heading := style(13)
 	heading.YAlign = text.YTop
@@ -95,32 +90,18 @@ func (c Chart) SVG() ([]byte, error) {
 		c.plot(panel, low, high).Draw(tiles.At(grid, i%columns, i/columns))
 	}
 
-	legend := plot.NewLegend()
-	legend.TextStyle, legend.Top, legend.Left, legend.Padding, legend.ThumbnailWidth = style(10), true, true, 5, 24
+	legend := newLegend()
 	for s, series := range c.Series {
 		line, points := c.look(s, nil)
 		legend.Add(printable(series.Name), line, points)
 	}
 	legend.Draw(draw.Crop(page, grid.Max.X+margin, 0, 0, -titleHeight-2*margin))
-
-	var out bytes.Buffer
-	if _, err := svg.WriteTo(&out); err != nil {
-		return nil, err
-	}
-	// The text was measured in Liberation Sans; these have the same widths.
-	return bytes.ReplaceAll(out.Bytes(), []byte("font-family:Liberation Sans;"),
-		[]byte("font-family:Liberation Sans,Arial,Helvetica,sans-serif;")), nil
+	return encode(svg)
 }
 
 // plot takes logarithms itself: plot.LogScale misplaces the room for a long axis label.
 func (c Chart) plot(panel Panel, low, high float64) *plot.Plot {
-	p := plot.New()
-	p.Title.Text, p.Title.Padding, p.Title.TextStyle.Font = printable(panel.Title), 6, style(11).Font
-	p.X.Label.Text, p.Y.Label.Text = printable(c.XLabel), printable(c.YLabel)
-	for _, axis := range []*plot.Axis{&p.X, &p.Y} {
-		axis.Padding, axis.Tick.Length = 0, 4
-		axis.Label.TextStyle.Font, axis.Tick.Label.Font, axis.Label.Padding = style(10).Font, style(9).Font, 4
-	}
+	p := newPlot(panel.Title, c.XLabel, c.YLabel)
 	p.X.Tick.Marker, p.Y.Tick.Marker = c.xTicks(), yTicks(low, high)
 
 	grid := plotter.NewGrid()

@@ -70,7 +70,7 @@ func (d Dots) plot(panel DotPanel, names []string) (*plot.Plot, plot.Legend) {
 	bottom := 0.5 - float64(len(panel.Rows))
 	var rows plot.ConstantTicks
 	for i, name := range panel.Rows {
-		rows = append(rows, plot.Tick{Value: -float64(i), Label: printable(name) + "\u00a0"})
+		rows = append(rows, plot.Tick{Value: -float64(i), Label: printable(name) + "\u00a0\u00a0\u00a0"})
 	}
 	grid := plotter.NewGrid()
 	grid.Vertical.Color, grid.Horizontal.Color = color.Gray{Y: 0xdd}, color.Gray{Y: 0xdd}
