@@ -12,7 +12,7 @@ import (
 const (
 	// readWindow is the most that is read under one hold of the lock.
 	readWindow   = 1 << 20
-	scratchCount = 8
+	scratchCount = 4
 )
 
 // windowMasks has a mask of sectors for each page that a window touches.

@@ -126,7 +126,7 @@ func (d *daemon) openVolume(ctx context.Context) (*volume.Volume, error) {
 		defer d.mu.Unlock()
 		d.state, d.recovery.done, d.recovery.total = state, done, total
 	}
-	limitHeap(d.config)
+	limitHeap()
 	if d.config.LockMemory {
 		d.protectFromReclaim()
 	}

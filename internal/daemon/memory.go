@@ -8,21 +8,14 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
-
-	"coalesced/coalesce"
-	"coalesced/internal/config"
 )
 
-// limitHeap has the collector work harder near the daemon's memory budget,
-// where it would let the heap grow to twice what is live. The limit is soft,
-// and stays well above the live heap.
-func limitHeap(cfg *config.Config) {
-	if os.Getenv("GOMEMLIMIT") != "" {
-		return
+// limitHeap has the collector run when the heap is a quarter larger than what is
+// live, where it would let it double. Buffered requests make no garbage.
+func limitHeap() {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(25)
 	}
-	const slack = 12 << 20
-	live := coalesce.Options{BufferSize: cfg.Buffer, BlockSize: cfg.BlockSize, Parallelism: cfg.Parallelism}.Memory() - cfg.Buffer
-	debug.SetMemoryLimit(live + live/4 + slack)
 }
 
 // protectFromReclaim keeps the kernel from waiting for this process in order to
