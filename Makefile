@@ -4,7 +4,8 @@ export PATH := $(PATH):$(CURDIR)/.tools/bin:/usr/sbin:/sbin
 
 DISK ?= disk.img
 SIZE ?= 1GiB
-PACKAGES ?= ./...
+# The slowest package comes first, so that the others run beside it.
+PACKAGES ?= ./internal/e2e ./...
 FUZZTIME ?= 30s
 
 LINT_VERSION := v2.15.0
@@ -22,7 +23,7 @@ BENCH_DEBS := $(CLIENT_DEBS) nbd-server:nbd-server
 AS_ROOT = $(if $(SUDO),$(SUDO) --preserve-env=GOPROXY$(comma)GOFLAGS$(comma)COALESCED_TEST_ALL env PATH='$(PATH)')
 comma := ,
 
-.PHONY: build bin/coalesced run test lint powercut fuzz bench clean help
+.PHONY: build bin/coalesced run test-tools test lint powercut fuzz bench clean help
 
 build: bin/coalesced ## Build bin/coalesced (the default)
 
@@ -32,14 +33,18 @@ bin/coalesced:
 run: bin/coalesced ## Build, and serve DISK (disk.img), created with SIZE (1GiB) if missing
 	bin/coalesced serve --backing '$(DISK)' $(if $(wildcard $(DISK)),,--size '$(SIZE)') $(ARGS)
 
-test: ## Install missing Debian packages, and run every test with nothing skipped
+test-tools:
 	@scripts/need-packages $(TEST_DEBS)
 	$(if $(SUDO),@echo 'The tests use loop devices and mounts: they run under sudo.')
 	@$(SUDO) scripts/guest-image >/dev/null
+
+test: test-tools ## Install missing Debian packages, and run every test with nothing skipped
 	COALESCED_TEST_ALL=1 CGO_ENABLED=1 $(GO) run ./internal/testenv/runtests \
 		$(GO) test -json -race -count=1 -timeout 20m $(if $(SUDO),-exec "$(AS_ROOT)") $(ARGS) $(PACKAGES)
 
+# With the flags of the build, these find its packages compiled.
 lint: export CGO_ENABLED := 0
+lint: export GOFLAGS := $(GOFLAGS) -trimpath
 lint: $(LINT) ## Run gofmt, go vet and golangci-lint
 	@unformatted=$$("$$($(GO) env GOROOT)/bin/gofmt" -l .) && test -z "$$unformatted" || \
 		{ echo "Run gofmt on: $$unformatted"; exit 1; }

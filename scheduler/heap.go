@@ -23,8 +23,6 @@ func (h *minHeap) least() heapNode { return h.nodes[0] }
 
 func (h *minHeap) has(r ref) bool { return int(r) < len(h.place) && h.place[r] != 0 }
 
-func (h *minHeap) key(r ref) int64 { return h.nodes[h.place[r]-1].key }
-
 // set inserts a record or changes its key.
 func (h *minHeap) set(r ref, key int64) {
 	node := heapNode{key, r}
