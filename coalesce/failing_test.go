@@ -106,6 +106,7 @@ func TestFailingStoreKeepsDataAndClears(t *testing.T) {
 					sameBytes(t, "a kept page", p, r.want[at:][:pageSize])
 				}
 
+				synctest.Wait() // a call that has failed already is not cured
 				r.machine.SetHook(nil)
 				r.mustWrite(offset, 200*kib)
 				r.must(r.Sync())
