@@ -95,7 +95,7 @@ func (q *loneQueue) retire(observer solverObserver) bool {
 
 // flush reports the items whose step has ended by clock. It gathers them first,
 // so that the observer's cache misses overlap.
-func (q *loneQueue) flush(clock float64, observer solverObserver) {
+func (q *loneQueue) flush(clock float64, observer solverObserver, scouting bool) {
 	var found [64]int32
 	for step := range q.delay {
 		i, arrived := q.flushedTo[step], clock-q.delay[step]
@@ -104,6 +104,11 @@ func (q *loneQueue) flush(clock float64, observer solverObserver) {
 				found[count] = int32(i)
 				if int(q.items[i].flushAt*loneSteps) == step {
 					count++
+				}
+			}
+			if scouting {
+				for _, i := range found[:count] {
+					observer.expect(q.items[i].owner)
 				}
 			}
 			for _, i := range found[:count] {

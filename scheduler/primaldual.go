@@ -30,7 +30,6 @@ type primalDual struct {
 	now                 uint32 // in ticks
 	newPages            int    // since the last choice
 	tickShare           int    // of the next tick, in units of 1/k
-	prefetched          int32  // keeps the compiler from dropping the reads
 }
 
 // knownBlock is a block that is held, or that the solver has items of, or that
@@ -52,6 +51,19 @@ func newPrimalDual(cfg Config) *primalDual {
 }
 
 func (p *primalDual) Add(w Write) {
+	p.announce(w)
+	p.admit(w)
+}
+
+// announce counts a write towards the work that the next choice may do.
+func (p *primalDual) announce(w Write) {
+	if !w.Overwrite {
+		p.newPages++
+	}
+}
+
+// admit tells the history, the solver and the due set of a write.
+func (p *primalDual) admit(w Write) {
 	if !w.Overwrite {
 		p.passTime()
 	}
@@ -81,14 +93,13 @@ func (p *primalDual) Add(w Write) {
 	p.solver.solve()
 }
 
-// passTime accounts for a new page, and tells the forecast of one block's age.
+// passTime moves time on by a new page, and tells the forecast of one block's age.
 func (p *primalDual) passTime() {
 	for p.tickShare += ticksPerBuffer; p.tickShare >= p.cfg.Pages; p.tickShare -= p.cfg.Pages {
 		p.now++
 	}
 	p.aged = p.blocks.after(p.aged)
 	p.blocks.at(p.aged).age(p.forecast, p.now)
-	p.newPages++
 }
 
 // recordOf finds or makes a block's record. It outgrows maxBlocks only if the
@@ -118,7 +129,7 @@ func (p *primalDual) forgetSome() {
 		}
 	}
 	for _, r := range batch {
-		p.prefetched += p.blocks.touchBucket(r)
+		p.blocks.expect(p.blocks.blockAt(r))
 	}
 	for _, r := range batch {
 		p.blocks.at(r).age(p.forecast, p.now)
@@ -155,19 +166,28 @@ func (p *primalDual) flushed(r ref) {
 
 func (p *primalDual) retired(r ref) { p.blocks.at(r).colour = none }
 
+func (p *primalDual) expect(r ref) {
+	prefetch(p.blocks.at(r))
+	p.due.expect(r)
+}
+
 func (p *primalDual) Ready() bool { return false }
 
 func (p *primalDual) Evict() (int64, bool) {
 	if p.held == 0 {
 		return 0, false
 	}
-	r := p.takeDue()
+	return p.release(p.takeDue()), true
+}
+
+// release empties what takeDue returned, and names the block. Some block is held.
+func (p *primalDual) release(r ref) int64 {
 	for ; p.blocks.at(r).pages == 0; r = p.spare { // none is due, so the buffer is not full
 		p.spare = p.blocks.after(p.spare)
 	}
 	p.blocks.at(r).pages = 0
 	p.held--
-	return p.blocks.blockAt(r), true
+	return p.blocks.blockAt(r)
 }
 
 // takeDue removes the due block of least rank, or returns none.

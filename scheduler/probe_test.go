@@ -87,3 +87,5 @@ func (p *solverProbe) primalCost() float64 {
 	}
 	return z / solverGamma
 }
+
+func (*solverProbe) expect(ref) {}

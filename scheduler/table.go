@@ -140,10 +140,23 @@ func (t *blockTable[T]) link(r ref) {
 	}
 }
 
-// touchBucket reads a record's bucket into the cache, and returns part of it.
-func (t *blockTable[T]) touchBucket(r ref) int32 {
-	i, _ := t.hash(t.records[r].block)
-	return t.buckets[i].slots[0]
+// expect prefetches a block's bucket.
+func (t *blockTable[T]) expect(block int64) {
+	i, _ := t.hash(block)
+	prefetch(&t.buckets[i])
+}
+
+// likely guesses what find will return from the block's bucket alone.
+func (t *blockTable[T]) likely(block int64) ref {
+	i, tag := t.hash(block)
+	bucket := &t.buckets[i]
+	if m := bucket.matches(tag); m != 0 {
+		return bucket.slots[bits.TrailingZeros64(m)/8]
+	}
+	if bucket.tags >= onePassed {
+		prefetch(&t.buckets[t.nextBucket(i)])
+	}
+	return none
 }
 
 // remove frees a record and returns the number of its block.

@@ -1,0 +1,7 @@
+//go:build !amd64 && !arm64
+
+package scheduler
+
+import "unsafe"
+
+func prefetchLine(unsafe.Pointer) {}
