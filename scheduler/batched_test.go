@@ -38,6 +38,17 @@ func TestQueuedWritesKeepTheContractAndTheBound(t *testing.T) {
 	})
 }
 
+func TestLargeBufferKeepsTheContractAndTheBound(t *testing.T) {
+	for _, name := range []string{Default, "primal-dual-eager"} {
+		c := newDeferralCheck(t, name, Config{Pages: largeBufferPages, BlockPages: 48, Seed: 1})
+		patternMix(c.modelBuffer, 1, 2*largeBufferPages, false)
+		if len(c.evicted) == 0 {
+			t.Errorf("%s: the buffer never filled", name)
+		}
+		patternMix(c.modelBuffer, 2, 4000, true)
+	}
+}
+
 func TestScoutingChangesNoChoice(t *testing.T) {
 	forEachPattern(t, func(t *testing.T, cfg Config, drops bool) {
 		evictions := func(scouting bool) []int64 {
