@@ -190,9 +190,10 @@ func (s *solver) solve() {
 				s.scoutHeap()
 			}
 			s.wake(id)
-		} else if lone > limit {
-			break
 		} else {
+			if lone > limit {
+				break
+			}
 			s.clock = lone
 			s.retireLone()
 		}
