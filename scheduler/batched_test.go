@@ -8,9 +8,9 @@ import (
 )
 
 // smallBatched is what a large buffer gets, at a k where a queue matters far more.
-func smallBatched(cfg Config) *batched {
+func smallBatched(cfg Config, scouting bool) *batched {
 	b := newBatched(cfg)
-	b.inner.solver.scout.enabled = true
+	b.inner.solver.scout.enabled = scouting
 	return b
 }
 
@@ -18,7 +18,7 @@ func smallBatched(cfg Config) *batched {
 // for a flush that the paper's algorithm has not made.
 func TestQueuedWritesKeepTheContractAndTheBound(t *testing.T) {
 	forEachPattern(t, func(t *testing.T, cfg Config, drops bool) {
-		c, b := newDeferralCheck(t, Default, cfg), smallBatched(cfg)
+		c, b := newDeferralCheck(t, Default, cfg), smallBatched(cfg, true)
 		c.scheduler = b
 		checkDue, aheadOfQueue := c.beforeEvict, 0
 		c.beforeEvict = func(block int64) {
@@ -52,8 +52,8 @@ func TestLargeBufferKeepsTheContractAndTheBound(t *testing.T) {
 func TestScoutingChangesNoChoice(t *testing.T) {
 	forEachPattern(t, func(t *testing.T, cfg Config, drops bool) {
 		evictions := func(scouting bool) []int64 {
-			m, b := newModelBuffer(t, Default, cfg), newBatched(cfg)
-			m.scheduler, b.inner.solver.scout.enabled = b, scouting
+			m, b := newModelBuffer(t, Default, cfg), smallBatched(cfg, scouting)
+			m.scheduler = b
 			b.inner.solver.clock = rebaseAt - 2
 			patternMix(m, cfg.Seed, 6000, drops)
 			return m.evicted

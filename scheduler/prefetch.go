@@ -7,5 +7,5 @@ import "unsafe"
 const largeBufferPages = 1 << 15
 
 // prefetch asks for the start of a value to be brought into the cache. Unlike a
-// read, it holds up none of the instructions that follow.
+// read, it does not wait for the value to arrive.
 func prefetch[T any](value *T) { prefetchLine(unsafe.Pointer(value)) }

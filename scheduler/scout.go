@@ -37,10 +37,8 @@ func (s *solver) scoutEvents() {
 }
 
 func (s *solver) scoutEvent(list int, id ref) {
-	if s.scout.next[list] = id; id != none {
-		prefetch(&s.events.events[id])
-		prefetch(&s.colours.items[id])
-	}
+	s.scout.next[list] = id
+	s.expectItem(id)
 }
 
 // scoutHeap follows a pop. A crowded day's events are seen as they near the top.
@@ -70,7 +68,7 @@ func (s *solver) scoutLone() {
 	}
 }
 
-// expectItem prefetches what add will read of a colour.
+// expectItem prefetches a lone item, or a colour and its event.
 func (s *solver) expectItem(id ref) {
 	if id < none {
 		prefetch(&s.lone.items[^id])
