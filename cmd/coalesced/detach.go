@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"coalesced/internal/attach"
-	"coalesced/internal/config"
+	"coalesced/internal/service/attach"
+	"coalesced/internal/service/config"
 	"coalesced/internal/volume"
 )
 

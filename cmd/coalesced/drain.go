@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"coalesced/internal/control"
+	"coalesced/internal/service/control"
 	"coalesced/internal/size"
 )
 

@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"coalesced/internal/config"
-	"coalesced/internal/daemon"
+	"coalesced/internal/service/config"
+	"coalesced/internal/service/daemon"
 )
 
 func newServeCommand() *cobra.Command {

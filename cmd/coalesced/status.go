@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"coalesced/internal/config"
-	"coalesced/internal/control"
+	"coalesced/internal/service/config"
+	"coalesced/internal/service/control"
 )
 
 func newStatusCommand() *cobra.Command {

@@ -3,7 +3,7 @@ package simulate
 import (
 	"slices"
 
-	"coalesced/internal/chart"
+	"coalesced/internal/simulate/chart"
 	"coalesced/internal/size"
 )
 

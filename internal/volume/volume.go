@@ -14,7 +14,6 @@ import (
 	"coalesced/backend"
 	"coalesced/coalesce"
 	"coalesced/internal/bufferfile"
-	"coalesced/internal/host"
 	"coalesced/internal/journal"
 	"coalesced/internal/stamp"
 )
@@ -124,7 +123,7 @@ type Volume struct {
 // Open opens a volume, and recovers its journal. What it refuses, it leaves as
 // it found it.
 func Open(ctx context.Context, spec Spec) (_ *Volume, err error) {
-	if err := errors.Join(spec.Validate(), host.Memory().Check(spec.Buffer.Memory())); err != nil {
+	if err := spec.Validate(); err != nil {
 		return nil, err
 	}
 	v := &Volume{}

@@ -5,7 +5,7 @@ import (
 	"math"
 	"slices"
 
-	"coalesced/internal/chart"
+	"coalesced/internal/simulate/chart"
 
 	"gonum.org/v1/plot"
 	"gonum.org/v1/plot/plotter"

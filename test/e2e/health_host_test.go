@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"coalesced/internal/control"
+	"coalesced/internal/service/control"
 	"coalesced/test/nbdtest"
 	"coalesced/test/testenv"
 )

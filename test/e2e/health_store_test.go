@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"coalesced/backend"
-	"coalesced/internal/control"
 	"coalesced/internal/nbdwire"
+	"coalesced/internal/service/control"
 	"coalesced/nbdserver"
 	"coalesced/test/nbdtest"
 	"coalesced/test/testenv"

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"coalesced/internal/control"
+	"coalesced/internal/service/control"
 	"coalesced/nbdserver"
 	"coalesced/test/nbdtest"
 	"coalesced/test/testenv"

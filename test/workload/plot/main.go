@@ -10,7 +10,7 @@ import (
 	"os"
 	"strconv"
 
-	"coalesced/internal/chart"
+	"coalesced/internal/simulate/chart"
 	"coalesced/scheduler"
 	"coalesced/test/workload"
 )

@@ -17,7 +17,7 @@ import (
 	"syscall"
 	"time"
 
-	"coalesced/internal/socket"
+	"coalesced/internal/service/socket"
 )
 
 const (

@@ -13,13 +13,13 @@ import (
 	"sync"
 	"time"
 
-	"coalesced/internal/attach"
-	"coalesced/internal/config"
-	"coalesced/internal/control"
-	"coalesced/internal/host"
-	"coalesced/internal/metrics"
+	"coalesced/internal/service/attach"
+	"coalesced/internal/service/config"
+	"coalesced/internal/service/control"
+	"coalesced/internal/service/host"
+	"coalesced/internal/service/metrics"
+	"coalesced/internal/service/socket"
 	"coalesced/internal/size"
-	"coalesced/internal/socket"
 	"coalesced/internal/trace"
 	"coalesced/internal/volume"
 	"coalesced/nbdserver"
@@ -145,6 +145,9 @@ func (d *daemon) run(ctx context.Context, out io.Writer) error {
 
 func (d *daemon) openVolume(ctx context.Context) (*volume.Volume, error) {
 	spec, err := d.config.Volume(d.log)
+	if err == nil {
+		err = host.Memory().Check(spec.Buffer.Memory())
+	}
 	if err != nil {
 		return nil, err
 	}

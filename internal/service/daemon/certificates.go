@@ -7,7 +7,7 @@ import (
 	"os"
 	"time"
 
-	"coalesced/internal/config"
+	"coalesced/internal/service/config"
 )
 
 // certificate is the time in which a file of the TLS settings is of use.

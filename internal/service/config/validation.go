@@ -9,7 +9,7 @@ import (
 	"coalesced/backend"
 	"coalesced/backend/s3"
 	"coalesced/coalesce"
-	"coalesced/internal/attach"
+	"coalesced/internal/service/attach"
 	"coalesced/internal/size"
 	"coalesced/internal/volume"
 	"coalesced/nbdserver"

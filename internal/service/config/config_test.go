@@ -41,7 +41,7 @@ func mustLoad(t *testing.T, contents string, flags ...string) *Config {
 
 func readRepositoryFile(t *testing.T, name string) string {
 	t.Helper()
-	contents, err := os.ReadFile(filepath.Join("../..", name))
+	contents, err := os.ReadFile(filepath.Join("../../..", name))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"coalesced/internal/config"
+	"coalesced/internal/service/config"
 	"coalesced/internal/volume"
 	"coalesced/nbdserver"
 )

@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"coalesced/internal/config"
+	"coalesced/internal/service/config"
 )
 
 // This guards activated sockets, and names once they are resolved.

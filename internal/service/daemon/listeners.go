@@ -14,8 +14,8 @@ import (
 	"github.com/coreos/go-systemd/v22/activation"
 	"golang.org/x/sys/unix"
 
-	"coalesced/internal/config"
-	"coalesced/internal/socket"
+	"coalesced/internal/service/config"
+	"coalesced/internal/service/socket"
 )
 
 // inheritedListeners returns the sockets of a socket activation, if any. They

@@ -15,8 +15,8 @@ import (
 
 	"coalesced/backend/s3"
 	"coalesced/coalesce"
-	"coalesced/internal/control"
-	"coalesced/internal/metrics"
+	"coalesced/internal/service/control"
+	"coalesced/internal/service/metrics"
 	"coalesced/internal/volume"
 )
 

@@ -9,7 +9,7 @@ import (
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
-	"coalesced/internal/control"
+	"coalesced/internal/service/control"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"coalesced/internal/socket"
+	"coalesced/internal/service/socket"
 )
 
 const claimSuffix = ".lock"

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"net"
 
-	"coalesced/internal/attach"
-	"coalesced/internal/config"
+	"coalesced/internal/service/attach"
+	"coalesced/internal/service/config"
 )
 
 // claimDevice sets d.device, if the settings name one.
