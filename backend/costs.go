@@ -1,11 +1,11 @@
 package backend
 
 import (
-	"path/filepath"
 	"slices"
 	"strings"
 
 	"coalesced/internal/address"
+	"coalesced/internal/sysfs"
 )
 
 // docs/design/costs.md gives the sources of these figures.
@@ -35,23 +35,23 @@ func (f *File) Costs() (costs Costs, reason string) {
 	if !f.device {
 		return Costs{Request: commonRequest}, "a file"
 	}
-	return f.sysfs.costs(maxStack)
+	return costsOf(f.sysfs, maxStack)
 }
 
-func (d sysfsDevice) costs(layers int) (Costs, string) {
+func costsOf(d sysfs.Device, layers int) (Costs, string) {
 	if d == "" || layers == 0 {
 		return Costs{Request: commonRequest}, "an unknown device"
 	}
-	if disk, start, ok := d.partitionOf(); ok {
-		costs, reason := disk.costs(layers - 1)
+	if disk, start, ok := d.PartitionOf(); ok {
+		costs, reason := costsOf(disk, layers-1)
 		if stripe := costs.Chunk * costs.DataDisks; stripe > 0 {
 			costs.StripeOffset = (stripe - start%stripe) % stripe
 		}
 		return costs, reason
 	}
-	members := d.members()
+	members := membersOf(d)
 	if len(members) == 0 {
-		request, reason := d.diskRequest()
+		request, reason := diskRequestOf(d)
 		return Costs{Request: request}, reason
 	}
 	// The slowest member sets the pace. The stripes of an array further down are
@@ -59,41 +59,33 @@ func (d sysfsDevice) costs(layers int) (Costs, string) {
 	var request int64
 	var slowest string
 	for _, member := range members {
-		if found, reason := member.costs(layers - 1); found.Request > request {
+		if found, reason := costsOf(member, layers-1); found.Request > request {
 			request, slowest = found.Request, reason
 		}
 	}
-	costs, name := d.stripes()
+	costs, name := stripesOf(d)
 	if costs.Request = request; costs.ParityDisks > 0 && request == commonRequest {
 		costs.Request = commonMemberRequest
 	}
 	return costs, name + " over " + slowest
 }
 
-// members returns the devices under d. An array's spares and journal are not among them.
-func (d sysfsDevice) members() []sysfsDevice {
-	pattern := "slaves/*"
-	if d.text("md/level") != "" {
-		pattern = "md/rd[0-9]*/block"
+// membersOf returns the devices under d. An array's spares and journal are not among them.
+func membersOf(d sysfs.Device) []sysfs.Device {
+	if d.Text("md/level") != "" {
+		return d.Linked("md/rd[0-9]*/block")
 	}
-	links, _ := filepath.Glob(filepath.Join(string(d), pattern))
-	var members []sysfsDevice
-	for _, link := range links {
-		if dir, err := filepath.EvalSymlinks(link); err == nil {
-			members = append(members, sysfsDevice(dir))
-		}
-	}
-	return members
+	return d.Linked("slaves/*")
 }
 
-// stripes returns the geometry of a stacked device, if it is a parity array, and
+// stripesOf returns the geometry of a stacked device, if it is a parity array, and
 // its description.
-func (d sysfsDevice) stripes() (Costs, string) {
-	level := d.text("md/level")
-	name, parity := strings.TrimSpace(d.name()+" "+level), parityDisks[level]
+func stripesOf(d sysfs.Device) (Costs, string) {
+	level := d.Text("md/level")
+	name, parity := strings.TrimSpace(d.Name()+" "+level), parityDisks[level]
 	// raid_disks counts missing members too, so a degraded array keeps its stripes.
-	chunk, data := d.number("md/chunk_size"), d.number("md/raid_disks")-parity
-	switch position := d.text("md/reshape_position"); {
+	chunk, data := d.Number("md/chunk_size"), d.Number("md/raid_disks")-parity
+	switch position := d.Text("md/reshape_position"); {
 	case parity == 0 || data == 1: // one data disk is a mirror, which reads nothing
 		return Costs{}, name
 	case position != "none" && position != "":
@@ -106,24 +98,24 @@ func (d sysfsDevice) stripes() (Costs, string) {
 
 // diskRequest judges a device that has no members. In doubt it gives the common
 // figure: too low a one forgoes some saving, but too high a one sends needless bytes.
-func (d sysfsDevice) diskRequest() (request int64, reason string) {
-	if unit := d.number("device/preferred_erase_size"); unit >= minEraseUnit && unit <= maxEraseUnit {
-		return unit, d.name() + ", an SD or eMMC device, by its erase unit"
+func diskRequestOf(d sysfs.Device) (request int64, reason string) {
+	if unit := d.Number("device/preferred_erase_size"); unit >= minEraseUnit && unit <= maxEraseUnit {
+		return unit, d.Name() + ", an SD or eMMC device, by its erase unit"
 	}
 	switch {
-	case d.text("queue/rotational") != "1":
-		return commonRequest, d.name() + ", not known to rotate"
-	case d.rotatesByDefault():
-		return commonRequest, d.name() + ", of a kind that claims to rotate even if it does not"
+	case d.Text("queue/rotational") != "1":
+		return commonRequest, d.Name() + ", not known to rotate"
+	case rotatesByDefault(d):
+		return commonRequest, d.Name() + ", of a kind that claims to rotate even if it does not"
 	}
-	return rotatingRequest, d.name() + ", a rotating disk"
+	return rotatingRequest, d.Name() + ", a rotating disk"
 }
 
 // rotatesByDefault reports whether queue/rotational says nothing about d. The
 // kernel sets it unless told otherwise. Only the SCSI disk driver asks the device,
 // and USB bridges and emulated disks often give no answer.
-func (d sysfsDevice) rotatesByDefault() bool {
-	product := strings.ToLower(d.text("device/vendor") + " " + d.text("device/model"))
-	return !strings.HasPrefix(d.name(), "sd") || d.text("removable") == "1" || strings.Contains(string(d), "/usb") ||
+func rotatesByDefault(d sysfs.Device) bool {
+	product := strings.ToLower(d.Text("device/vendor") + " " + d.Text("device/model"))
+	return !strings.HasPrefix(d.Name(), "sd") || d.Text("removable") == "1" || strings.Contains(string(d), "/usb") ||
 		slices.ContainsFunc(emulators, func(word string) bool { return strings.Contains(product, word) })
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"coalesced/internal/sysfs"
 	"coalesced/test/testenv"
 )
 
@@ -90,7 +91,7 @@ func TestCostsFromSysfs(t *testing.T) {
 		dir, attributes := t.TempDir(), maps.Clone(machine)
 		maps.Copy(attributes, c.changes)
 		writeSysfs(t, dir, attributes)
-		f := File{device: true, sysfs: sysfsDevice(filepath.Join(dir, c.device))}
+		f := File{device: true, sysfs: sysfs.Device(filepath.Join(dir, c.device))}
 		if got, reason := f.Costs(); got != c.want || !strings.Contains(reason, c.reason) {
 			t.Errorf("%s with %v: %+v for %q, want %+v for %q", c.device, c.changes, got, reason, c.want, c.reason)
 		}

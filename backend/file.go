@@ -9,9 +9,10 @@ import (
 	"sync/atomic"
 	"syscall"
 
-	"coalesced/backend/internal/rangelock"
-
 	"golang.org/x/sys/unix"
+
+	"coalesced/backend/internal/rangelock"
+	"coalesced/internal/sysfs"
 )
 
 // File is a regular file or a block device, locked against other users for as
@@ -21,7 +22,7 @@ type File struct {
 	size     int64
 	readOnly bool
 	device   bool
-	sysfs    sysfsDevice // empty for a regular file
+	sysfs    sysfs.Device // empty for a regular file
 	identity string
 	geometry Geometry
 	// origin is the offset, perhaps negative, from which the underlying disk

@@ -13,6 +13,7 @@ import (
 
 	"coalesced/internal/address"
 	"coalesced/internal/aligned"
+	"coalesced/internal/sysfs"
 )
 
 const (
@@ -77,7 +78,7 @@ func openOrCreate(path string, options FileOptions) (file *os.File, created bool
 	case info.Mode().IsRegular():
 		file, err = os.OpenFile(path, accessMode(options.ReadOnly), 0)
 	case info.Mode().Type() == fs.ModeDevice:
-		file, err = claimDevice(path, options.ReadOnly)
+		file, err = openExclusive(path, options.ReadOnly)
 	default:
 		err = fmt.Errorf("%q is %s: give a regular file or a block device", path, describeKind(info.Mode()))
 	}
@@ -158,15 +159,15 @@ func (f *File) setUpDevice(options FileOptions) error {
 		return err
 	}
 
-	f.sysfs = sysfsDeviceOf(stat.Rdev)
-	if f.identity = f.sysfs.identity(); f.identity == "" {
+	f.sysfs = sysfs.Numbered(stat.Rdev)
+	if f.identity = deviceIdentity(f.sysfs); f.identity == "" {
 		f.identity = fmt.Sprintf("device:%d:%d", unix.Major(stat.Rdev), unix.Minor(stat.Rdev))
 	}
 	// The kernel gives -1 for a stack of devices that cannot be aligned.
 	f.origin = max(alignment, 0)
-	if disk, start, ok := f.sysfs.partitionOf(); ok {
+	if disk, start, ok := f.sysfs.PartitionOf(); ok {
 		// The kernel aligns a partition to the disk's chunks, not to its stripes.
-		f.origin = max(disk.number("alignment_offset"), 0) - start
+		f.origin = max(disk.Number("alignment_offset"), 0) - start
 	}
 	var ignored int64
 	if !isStripe(optimal, minimum) {

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"coalesced/internal/sysfs"
 	"coalesced/test/testenv"
 )
 
@@ -124,7 +125,7 @@ func partitioned(t *testing.T, first, second string) string {
 func TestOpenFileRefusesADeviceInUse(t *testing.T) {
 	t.Parallel()
 	disk := partitioned(t, "2048", "32768")
-	wantBusy(t, sysfsDeviceAt(disk).text("loop/backing_file"), FileOptions{}, "attached to "+disk)
+	wantBusy(t, sysfs.At(disk).Text("loop/backing_file"), FileOptions{}, "attached to "+disk)
 
 	testenv.Run(t, "mkfs.ext4", "-q", disk+"p1")
 	dir := testenv.Mount(t, disk+"p1", "ext4", "")

@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"coalesced/internal/sysfs"
 )
 
 // Journals store identities, so a store must keep its identity in every release.
@@ -44,31 +46,31 @@ var identityAttributes = []string{
 	"dm/uuid", "dm/name", "md/uuid", "wwid", "device/wwid", "device/cid", "serial", "device/serial",
 }
 
-// identity is empty only where sysfs is out of reach.
-func (d sysfsDevice) identity() string {
+// deviceIdentity is empty only where sysfs is out of reach.
+func deviceIdentity(d sysfs.Device) string {
 	if d == "" {
 		return ""
 	}
-	if disk, start, ok := d.partitionOf(); ok {
-		return fmt.Sprintf("%s:start=%d", disk.identity(), start)
+	if disk, start, ok := d.PartitionOf(); ok {
+		return fmt.Sprintf("%s:start=%d", deviceIdentity(disk), start)
 	}
-	if backing := identityAt(d.text("loop/backing_file")); backing != "" {
-		return fmt.Sprintf("loop:%s:offset=%d", backing, d.number("loop/offset"))
+	if backing := identityAt(d.Text("loop/backing_file")); backing != "" {
+		return fmt.Sprintf("loop:%s:offset=%d", backing, d.Number("loop/offset"))
 	}
 	for _, attribute := range identityAttributes {
-		value := strings.Join(strings.Fields(d.text(attribute)), " ")
+		value := strings.Join(strings.Fields(d.Text(attribute)), " ")
 		// An md array without a superblock has a UUID of zeroes.
 		if strings.Trim(value, "0-") != "" {
 			return "device:" + attribute + "=" + value
 		}
 	}
-	return "device:name=" + d.name()
+	return "device:name=" + d.Name()
 }
 
 // identityAt returns the identity of a file or device, or nothing.
 func identityAt(path string) string {
 	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
-		return sysfsDeviceAt(path).identity()
+		return deviceIdentity(sysfs.At(path))
 	}
 	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if err != nil {

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"coalesced/internal/sysfs"
 	"coalesced/test/testenv"
 )
 
@@ -82,7 +83,7 @@ func TestDeviceIdentityFromSysfs(t *testing.T) {
 	} {
 		dir := filepath.Join(t.TempDir(), c.device)
 		writeSysfs(t, dir, c.attributes)
-		if got := sysfsDevice(dir).identity(); got != c.want {
+		if got := deviceIdentity(sysfs.Device(dir)); got != c.want {
 			t.Errorf("%s is %q, want %q", c.device, got, c.want)
 		}
 	}

@@ -14,20 +14,18 @@ import (
 	"coalesced/coalesce/internal/readcache"
 	"coalesced/internal/address"
 	"coalesced/internal/bufferfile"
+	"coalesced/internal/defaults"
 	"coalesced/internal/journal"
 	"coalesced/internal/plan"
 	"coalesced/scheduler/online"
 )
 
 const (
-	defaultBufferSize  = 64 << 20
-	defaultBlockSize   = 256 << 10
 	defaultMaxAge      = 30 * time.Second
 	defaultParallelism = 8
 
 	minBufferSize  = 16 << 10
 	maxBufferSize  = 1 << 40
-	maxBlockSize   = 64 << 20
 	minMaxAge      = 10 * time.Millisecond
 	maxParallelism = 256
 	maxReadCache   = 16 << 20
@@ -118,8 +116,8 @@ type Options struct {
 }
 
 func (o Options) withDefaults() Options {
-	o.BufferSize = cmp.Or(o.BufferSize, defaultBufferSize)
-	o.BlockSize = cmp.Or(o.BlockSize, defaultBlockSize)
+	o.BufferSize = cmp.Or(o.BufferSize, defaults.BufferSize)
+	o.BlockSize = cmp.Or(o.BlockSize, defaults.BlockSize)
 	o.Scheduler = cmp.Or(o.Scheduler, online.Default)
 	o.MaxAge = cmp.Or(o.MaxAge, defaultMaxAge)
 	o.Parallelism = cmp.Or(o.Parallelism, defaultParallelism)
@@ -136,7 +134,7 @@ func (o Options) Validate() error {
 	switch {
 	case o.BufferSize < minBufferSize || o.BufferSize > maxBufferSize:
 		return fmt.Errorf("a buffer of %d bytes is out of range: give 16 KiB to 1 TiB", o.BufferSize)
-	case o.BlockSize < address.PageSize || o.BlockSize > maxBlockSize || o.BlockSize%address.PageSize != 0:
+	case o.BlockSize < address.PageSize || o.BlockSize > defaults.MaxBlockSize || o.BlockSize%address.PageSize != 0:
 		return fmt.Errorf("a block size of %d bytes is not possible: give a multiple of 4 KiB, up to 64 MiB", o.BlockSize)
 	case o.AlignmentOffset < 0 || o.AlignmentOffset%address.SectorSize != 0:
 		return fmt.Errorf("an alignment offset of %d bytes is not possible: give a multiple of 512", o.AlignmentOffset)

@@ -15,6 +15,7 @@ import (
 	"coalesced/backend/s3/internal/bucket"
 	"coalesced/backend/s3/internal/claim"
 	"coalesced/internal/address"
+	"coalesced/internal/defaults"
 )
 
 // Open looks at the disk at s3://BUCKET/PREFIX, and changes nothing. Until Start it
@@ -80,7 +81,7 @@ func (s *Store) conceive(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	s.listed, s.blockSize = true, cmp.Or(s.blockSize, s.opts.BlockSize, defaultBlockSize)
+	s.listed, s.blockSize = true, cmp.Or(s.blockSize, s.opts.BlockSize, defaults.BlockSize)
 	s.claim = claim.New(s.bucket, s.location.descriptor(), s.opts.Size, s.blockSize, s.lose)
 	return nil
 }

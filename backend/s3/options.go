@@ -8,12 +8,10 @@ import (
 	"time"
 
 	"coalesced/backend/s3/internal/claim"
+	"coalesced/internal/defaults"
 )
 
-const (
-	defaultBlockSize = 256 << 10
-	defaultTimeout   = time.Minute
-)
+const defaultTimeout = time.Minute
 
 // Options configure a Store. The zero value of each field is its default.
 type Options struct {
@@ -67,8 +65,8 @@ func (o Options) Validate(uri string) error {
 	case o.ReadOnly && o.TakeOver != "":
 		return errors.New("a read-only disk takes over nothing: leave one of the two out")
 	}
-	const largestBlock = 64 << 20 // the disk's own is not known yet
-	return claim.CheckShape(cmp.Or(o.Size, defaultBlockSize), cmp.Or(o.BlockSize, largestBlock))
+	// The disk's own block size is not known yet.
+	return claim.CheckShape(cmp.Or(o.Size, defaults.BlockSize), cmp.Or(o.BlockSize, defaults.MaxBlockSize))
 }
 
 func (o Options) withDefaults() Options {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"coalesced/internal/defaults"
 	"coalesced/internal/plan"
 	"coalesced/internal/simulate"
 	"coalesced/internal/size"
@@ -55,8 +56,8 @@ disks, choose one with --volume.`,
 	}
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	flags.StringSliceVar(&f.buffers, "buffer", []string{"64MiB"}, "buffer `sizes`; a list gives a sweep")
-	flags.StringSliceVar(&f.blocks, "block-size", []string{"256KiB"}, "block `sizes`; a list gives a sweep")
+	flags.StringSliceVar(&f.buffers, "buffer", []string{size.Format(defaults.BufferSize)}, "buffer `sizes`; a list gives a sweep")
+	flags.StringSliceVar(&f.blocks, "block-size", []string{size.Format(defaults.BlockSize)}, "block `sizes`; a list gives a sweep")
 	flags.StringSliceVar(&f.schedulers, "scheduler", scheduler.Names(),
 		"`names` of the rules to compare; the offline ones are "+strings.Join(scheduler.OfflineNames(), ", "))
 	flags.StringVar(&f.requestCost, "request-cost", size.Format(plan.DefaultRequestCost), "the `size` that takes the store as long as one request")

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"coalesced/internal/defaults"
 	"coalesced/internal/plan"
 	"coalesced/internal/size"
 	"coalesced/scheduler"
@@ -14,7 +15,7 @@ import (
 // Limits on a simulation.
 const (
 	// MaxBlock is the largest block, as in the daemon.
-	MaxBlock = 64 << 20
+	MaxBlock = defaults.MaxBlockSize
 	// MaxSizes is the most pairs of buffer and block size in one sweep.
 	MaxSizes = 256
 	// MaxTotalBuffer is the most bytes of buffer, summed over all schedulers

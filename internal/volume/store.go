@@ -12,6 +12,7 @@ import (
 	"coalesced/backend/s3"
 	"coalesced/coalesce"
 	"coalesced/internal/address"
+	"coalesced/internal/defaults"
 	"coalesced/internal/plan"
 	"coalesced/internal/stamp"
 )
@@ -144,10 +145,10 @@ func (s *store) tune(opts coalesce.Options) coalesce.Options {
 		opts.BlockSize, opts.Cheapest, opts.Parallelism = g.OptimalIOSize, false, cmp.Or(opts.Parallelism, ObjectParallelism)
 	}
 	if opts.BlockSize == 0 {
-		opts.BlockSize = defaultBlockSize
+		opts.BlockSize = defaults.BlockSize
 		// One page is what devices report that have no preference, and leaves
 		// nothing to combine.
-		if g.OptimalIOSize > address.PageSize && g.OptimalIOSize <= maxBlockSize && g.OptimalIOSize%address.PageSize == 0 {
+		if g.OptimalIOSize > address.PageSize && g.OptimalIOSize <= defaults.MaxBlockSize && g.OptimalIOSize%address.PageSize == 0 {
 			opts.BlockSize = g.OptimalIOSize
 		} else if ignored := max(g.IgnoredIOSize, g.OptimalIOSize); ignored > address.PageSize && opts.Logger != nil {
 			opts.Logger.Info("the device's optimal I/O size is ignored, since it is no likely stripe or erase block; "+

@@ -14,13 +14,9 @@ import (
 	"coalesced/backend"
 	"coalesced/coalesce"
 	"coalesced/internal/bufferfile"
+	"coalesced/internal/defaults"
 	"coalesced/internal/journal"
 	"coalesced/internal/stamp"
-)
-
-const (
-	defaultBlockSize = 256 << 10
-	maxBlockSize     = 64 << 20
 )
 
 // Spec says which volume to open, and how.
@@ -56,7 +52,7 @@ type Spec struct {
 // DefaultJournalSize returns the journal's size for a buffer.
 func DefaultJournalSize(buffer int64) int64 { return max(4*buffer, journal.MinSize(buffer)) }
 
-func (s Spec) bufferSize() int64 { return cmp.Or(s.Buffer.BufferSize, 64<<20) }
+func (s Spec) bufferSize() int64 { return cmp.Or(s.Buffer.BufferSize, defaults.BufferSize) }
 
 // journalSize raises a size of four times a tiny buffer to the least that works.
 func (s Spec) journalSize() int64 {

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"io"
 	"time"
+
+	"coalesced/internal/poll"
 )
 
 // Detach ends the wait of a device whose daemon has gone, so that its requests
@@ -32,7 +34,7 @@ func Detach(device Device, dir string, out io.Writer) error {
 		return fmt.Errorf("%s is attached by another program, which has to detach it: try `nbd-client -d %[1]s`", device)
 	}
 	// The kernel takes a moment to see that a daemon has gone.
-	if !within(time.Second, func() bool {
+	if !poll.Within(time.Second, func() bool {
 		err = kernel.abandon(device, present)
 		return !errors.Is(err, errClaimed)
 	}) {
@@ -41,7 +43,7 @@ func Detach(device Device, dir string, out io.Writer) error {
 		return err
 	}
 	_ = device.setRequestTimer(defaultRequestTimer)
-	if within(time.Second, func() bool { return !device.attached() }) {
+	if poll.Within(time.Second, func() bool { return !device.attached() }) {
 		fmt.Fprintf(out, "Detached %s.\n", device)
 	} else {
 		fmt.Fprintf(out, "Detached %s. It is still open, and gives errors: unmount it before you attach it again.\n", device)

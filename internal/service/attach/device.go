@@ -79,11 +79,3 @@ func (d Device) errForeign() error {
 }
 
 // within polls until done reports true, and returns false if limit passes first.
-func within(limit time.Duration, done func() bool) bool {
-	for start := time.Now(); !done(); time.Sleep(20 * time.Millisecond) {
-		if time.Since(start) > limit {
-			return false
-		}
-	}
-	return true
-}

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"coalesced/internal/poll"
 	"coalesced/internal/size"
 )
 
@@ -56,7 +57,7 @@ func (s Step) Run(socket string, out io.Writer) error {
 	if s == Stop {
 		return w.stop(o)
 	}
-	within(settleTime, func() bool {
+	poll.Within(settleTime, func() bool {
 		err = w.start()
 		return !errors.As(err, new(passingError))
 	})
@@ -100,7 +101,7 @@ func (w work) start() error {
 	} else if err != nil {
 		return err
 	}
-	if within(time.Second, func() bool { return !v.Device.attached() }) {
+	if poll.Within(time.Second, func() bool { return !v.Device.attached() }) {
 		return w.attach(v) // nothing had it open, so nothing remembers the old contents
 	}
 	return fmt.Errorf("%s was attached before writes were lost or the backing store was changed, so it now gives errors. "+
@@ -156,7 +157,7 @@ func (w work) takeOver(v *visit, present label) error {
 		return nil
 	}
 	// A resize may wait for every request, and keeps the next daemon out meanwhile.
-	within(requestTimer+time.Second, device.idle)
+	poll.Within(requestTimer+time.Second, device.idle)
 	if err := w.kernel.resize(device, present, grown); err != nil {
 		return fmt.Errorf("cannot grow %s: %w", device, err)
 	}
@@ -190,7 +191,7 @@ func (w work) stop(o offer) error {
 		return err
 	}
 	_ = file.Close()
-	if within(time.Second, func() bool { return !o.Device.attached() }) {
+	if poll.Within(time.Second, func() bool { return !o.Device.attached() }) {
 		_ = o.Device.setRequestTimer(defaultRequestTimer)
 		w.say("detached %s", o.Device)
 	}

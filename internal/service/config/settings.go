@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"coalesced/internal/defaults"
 	"coalesced/scheduler"
 )
 
@@ -38,7 +39,7 @@ func (c *Config) define() {
 	c.add("allow-unauthenticated", toggle(&c.AllowUnauthenticated, false),
 		"listen beyond loopback without client certificates: whoever can connect can read and write the disk")
 
-	c.add("buffer", bytes(&c.Buffer, 64<<20), "memory for buffered writes")
+	c.add("buffer", bytes(&c.Buffer, defaults.BufferSize), "memory for buffered writes")
 	c.add("block-size", bytes(&c.BlockSize, 0),
 		"unit of write-back, a multiple of 4KiB up to 64MiB (default: the device's optimal I/O size, or 256KiB)")
 	c.add("alignment-offset", offset(&c.AlignmentOffset), "where on the disk a block starts (default: as the device reports)")

@@ -5,6 +5,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"coalesced/internal/sysfs"
 )
 
 // plant makes files, and links from values that begin with "->". In a value, @
@@ -69,7 +71,7 @@ func TestRAMDisksAreFoundUnderOtherDevices(t *testing.T) {
 	for device, want := range map[string]bool{
 		"zram1": true, "ram0/ram0p1": true, "dm-0": true, "sda/sda1": false, "dm-1": false, "dm-2": false, "absent": false,
 	} {
-		if got := deviceInMemory(filepath.Join(sys, device), maxLayers); got != want {
+		if got := deviceInMemory(sysfs.Device(filepath.Join(sys, device)), maxLayers); got != want {
 			t.Errorf("%s: in memory is %v, want %v", device, got, want)
 		}
 	}

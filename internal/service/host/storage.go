@@ -1,7 +1,6 @@
 package host
 
 import (
-	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -9,6 +8,8 @@ import (
 
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
+
+	"coalesced/internal/sysfs"
 )
 
 // maxLayers ends a walk that paths from another mount namespace lead in a circle.
@@ -32,14 +33,14 @@ func pathInMemory(path string, layers int) bool {
 		return false
 	}
 	if stat.Mode&unix.S_IFMT == unix.S_IFBLK { // whose node lies in memory in any case
-		return deviceInMemory(sysfsLink(stat.Rdev_major, stat.Rdev_minor), layers-1)
+		return deviceInMemory(sysfs.Numbered(unix.Mkdev(stat.Rdev_major, stat.Rdev_minor)), layers-1)
 	}
 	var fs unix.Statfs_t
 	if unix.Statfs(path, &fs) == nil && (fs.Type == unix.TMPFS_MAGIC || fs.Type == unix.RAMFS_MAGIC) {
 		return true
 	}
 	if stat.Dev_major != 0 {
-		return deviceInMemory(sysfsLink(stat.Dev_major, stat.Dev_minor), layers-1)
+		return deviceInMemory(sysfs.Numbered(unix.Mkdev(stat.Dev_major, stat.Dev_minor)), layers-1)
 	}
 	// These have device numbers of their own, and only the mount says what is below.
 	mounts, _ := procfs.GetMounts()
@@ -52,20 +53,16 @@ func pathInMemory(path string, layers int) bool {
 	return false
 }
 
-func sysfsLink(major, minor uint32) string { return fmt.Sprintf("/sys/dev/block/%d:%d", major, minor) }
-
-func deviceInMemory(link string, layers int) bool {
-	dir, err := filepath.EvalSymlinks(link)
-	if err != nil || layers == 0 {
+func deviceInMemory(device sysfs.Device, layers int) bool {
+	if device == "" || layers == 0 {
 		return false
 	}
-	if readText(filepath.Join(dir, "partition")) != "" {
-		dir = filepath.Dir(dir)
+	if disk, _, ok := device.PartitionOf(); ok {
+		device = disk
 	}
-	if file := readText(filepath.Join(dir, "loop/backing_file")); file != "" {
+	if file := device.Text("loop/backing_file"); file != "" {
 		return pathInMemory(file, layers-1)
 	}
-	members, _ := filepath.Glob(filepath.Join(dir, "slaves/*"))
-	return ramDisk.MatchString(filepath.Base(dir)) ||
-		slices.ContainsFunc(members, func(member string) bool { return deviceInMemory(member, layers-1) })
+	return ramDisk.MatchString(device.Name()) ||
+		slices.ContainsFunc(device.Linked("slaves/*"), func(member sysfs.Device) bool { return deviceInMemory(member, layers-1) })
 }

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"coalesced/internal/poll"
 )
 
 const (
@@ -88,15 +90,11 @@ func lockDir(path string) (unlock func(), err error) {
 	if err != nil {
 		return nil, err
 	}
-	for start := time.Now(); ; time.Sleep(5 * time.Millisecond) {
-		err := unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB)
-		if !errors.Is(err, unix.EWOULDBLOCK) { // locked, or the file system has no such locks
-			return func() { _ = dir.Close() }, nil
-		}
-		if time.Since(start) > lockTimeout {
-			return nil, errors.Join(fmt.Errorf("another process keeps the folder %q locked", path), dir.Close())
-		}
+	// Any other failure is that of a file system which has no such locks.
+	if busy, _ := poll.Lock(lockTimeout, func() error { return unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB) }); busy {
+		return nil, errors.Join(fmt.Errorf("another process keeps the folder %q locked", path), dir.Close())
 	}
+	return func() { _ = dir.Close() }, nil
 }
 
 // MakeDir makes a private folder for sockets, or checks the one that is there.

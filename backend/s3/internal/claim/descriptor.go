@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"coalesced/internal/address"
+	"coalesced/internal/defaults"
 )
 
 const (
@@ -17,7 +18,6 @@ const (
 
 	// MaxBlocks keeps a bit for each block within 32 MiB.
 	MaxBlocks     = 1 << 28
-	maxBlockSize  = 64 << 20
 	maxDescriptor = 16 << 20
 	// maxDeclared is more than any writer declares.
 	maxDeclared = 1 << 22
@@ -97,7 +97,7 @@ func (d *Descriptor) Blocks() int64 { return (d.Size + d.BlockSize - 1) / d.Bloc
 // CheckShape refuses sizes that no disk may have.
 func CheckShape(size, blockSize int64) error {
 	switch {
-	case blockSize < address.PageSize || blockSize > maxBlockSize || blockSize%address.PageSize != 0:
+	case blockSize < address.PageSize || blockSize > defaults.MaxBlockSize || blockSize%address.PageSize != 0:
 		return fmt.Errorf("blocks of %d bytes are not possible: they must be a multiple of 4 KiB, up to 64 MiB", blockSize)
 	case size <= 0 || size%address.SectorSize != 0:
 		return fmt.Errorf("a disk of %d bytes is not possible: give a multiple of 512", size)

@@ -1,7 +1,6 @@
 package backend
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -9,20 +8,12 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"coalesced/internal/poll"
+	"coalesced/internal/sysfs"
 )
 
-// whileBusy repeats a claim for a moment, since udev's probes and processes that
-// are exiting or being forked hold a store briefly.
-func whileBusy(claim func() error) (busy bool, err error) {
-	const attempts, pause = 20, 25 * time.Millisecond
-	for range attempts {
-		if err = claim(); !errors.Is(err, unix.EBUSY) && !errors.Is(err, unix.EAGAIN) {
-			return false, err
-		}
-		time.Sleep(pause)
-	}
-	return true, err
-}
+const lockPatience = 500 * time.Millisecond
 
 // lockFile takes both kinds of advisory lock, which do not see each other:
 // scripts use flock, and QEMU locks byte ranges.
@@ -31,7 +22,7 @@ func lockFile(file *os.File, shared bool) error {
 	if shared {
 		how, region.Type = unix.LOCK_SH, unix.F_RDLCK
 	}
-	busy, err := whileBusy(func() error {
+	busy, err := poll.Lock(lockPatience, func() error {
 		return control(file, "lock", func(fd int) error {
 			if err := unix.Flock(fd, how|unix.LOCK_NB); err != nil {
 				return err
@@ -48,13 +39,13 @@ func lockFile(file *os.File, shared bool) error {
 	}
 	if loop := loopDeviceOn(file.Name()); loop != "" && !shared {
 		return fmt.Errorf("%q is in use: it is attached to /dev/%s; unmount and detach that first: %w",
-			file.Name(), loop.name(), unix.EBUSY)
+			file.Name(), loop.Name(), unix.EBUSY)
 	}
 	return nil
 }
 
 // loopDeviceOn finds a loop device on the file. The loop driver takes no lock.
-func loopDeviceOn(path string) sysfsDevice {
+func loopDeviceOn(path string) sysfs.Device {
 	path, err := filepath.Abs(path)
 	if err == nil {
 		path, err = filepath.EvalSymlinks(path)
@@ -64,28 +55,28 @@ func loopDeviceOn(path string) sysfsDevice {
 	}
 	loops, _ := filepath.Glob("/sys/block/loop*")
 	for _, dir := range loops {
-		if loop := sysfsDevice(dir); loop.text("loop/backing_file") == path {
+		if loop := sysfs.Device(dir); loop.Text("loop/backing_file") == path {
 			return loop
 		}
 	}
 	return ""
 }
 
-// claimDevice opens a device exclusively, which the kernel refuses while it or a
-// partition of it is mounted or claimed, and which keeps both from happening later.
-func claimDevice(path string, readOnly bool) (file *os.File, err error) {
-	busy, err := whileBusy(func() (err error) {
+// openExclusive opens a device exclusively, which the kernel refuses while it or a
+// partition of it is mounted or held, and which keeps both from happening later.
+func openExclusive(path string, readOnly bool) (file *os.File, err error) {
+	busy, err := poll.Lock(lockPatience, func() (err error) {
 		file, err = os.OpenFile(path, accessMode(readOnly)|os.O_EXCL, 0)
 		return err
 	})
 	if busy {
-		return nil, fmt.Errorf("%q is in use: %s: %w", path, sysfsDeviceAt(path).user(), unix.EBUSY)
+		return nil, fmt.Errorf("%q is in use: %s: %w", path, userOf(sysfs.At(path)), unix.EBUSY)
 	}
 	return file, err
 }
 
-// user says who has claimed the device, as far as can be seen.
-func (d sysfsDevice) user() string {
+// userOf says who holds the device, as far as can be seen.
+func userOf(d sysfs.Device) string {
 	const unknown = "another daemon, swap or a mount in another namespace holds it; stop that first"
 	if d == "" {
 		return unknown
@@ -96,12 +87,12 @@ func (d sysfsDevice) user() string {
 		if len(fields) < 2 || !strings.HasPrefix(fields[0], "/dev/") {
 			continue
 		}
-		mounted := sysfsDeviceAt(fields[0])
-		if disk, _, _ := mounted.partitionOf(); mounted == d || disk == d {
+		mounted := sysfs.At(fields[0])
+		if disk, _, _ := mounted.PartitionOf(); mounted == d || disk == d {
 			return fmt.Sprintf("%s is mounted on %q; unmount it first", fields[0], strings.ReplaceAll(fields[1], `\040`, " "))
 		}
 	}
-	for _, pattern := range []string{"holders/*", d.name() + "*/holders/*"} {
+	for _, pattern := range []string{"holders/*", d.Name() + "*/holders/*"} {
 		if holders, _ := filepath.Glob(filepath.Join(string(d), pattern)); len(holders) > 0 {
 			return fmt.Sprintf("it is part of /dev/%s. If this is the right backing store, that device bypasses the daemon and its journal: "+
 				"do not mount or repair it, but stop it (vgchange -an, mdadm --stop) and follow docs/devices.md", filepath.Base(holders[0]))

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"coalesced/internal/poll"
 	"coalesced/internal/service/socket"
 )
 
@@ -27,11 +28,8 @@ func claim(device Device, dir string) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A process that is exiting holds its lock for a moment.
-	if !within(250*time.Millisecond, func() bool {
-		err = unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB)
-		return !errors.Is(err, unix.EWOULDBLOCK)
-	}) {
+	busy, err := poll.Lock(250*time.Millisecond, func() error { return unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB) })
+	if busy {
 		err = errClaimed
 	}
 	if err != nil {
