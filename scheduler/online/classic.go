@@ -3,12 +3,13 @@ package online
 // classic is what the classic rules share: a count of each block's pages, and
 // no action before the buffer is full.
 type classic struct {
+	cfg    Config
 	blocks blockTable[int32]
 	unlink func(r ref) // takes a block out of the rule's order
 }
 
 func newClassic(cfg Config, unlink func(ref)) classic {
-	return classic{blocks: newBlockTable[int32](cfg.Pages + 1), unlink: unlink}
+	return classic{cfg: cfg, blocks: newBlockTable[int32](cfg.items() + 1), unlink: unlink}
 }
 
 // count records a write, and returns its block and the pages held before it.
@@ -42,7 +43,7 @@ func (c *classic) shrink(block int64, pages int) ref {
 	return none
 }
 
-func (c *classic) Ready() bool { return false }
+func (c *classic) Ready() bool { return c.cfg.outOfItems(c.blocks.inUse) }
 
 type queueOrder int
 
@@ -56,19 +57,18 @@ const (
 type queueRule struct {
 	classic
 	order             queueOrder
-	blockPages        int
 	links             links
 	complete, partial list
 }
 
 func newQueueRule(cfg Config, order queueOrder) *queueRule {
-	q := &queueRule{order: order, blockPages: cfg.BlockPages, links: newLinks(cfg.Pages + 1)}
+	q := &queueRule{order: order, links: newLinks(cfg.items() + 1)}
 	q.classic = newClassic(cfg, func(r ref) { q.links.remove(q.listFor(*q.blocks.at(r)), r) })
 	return q
 }
 
 func (q *queueRule) listFor(pages int32) *list {
-	if q.order == completeFirst && int(pages) >= q.blockPages {
+	if q.order == completeFirst && int(pages) >= q.cfg.BlockPages {
 		return &q.complete
 	}
 	return &q.partial
@@ -111,7 +111,7 @@ type largest struct {
 }
 
 func newLargest(cfg Config) *largest {
-	l := &largest{links: newLinks(cfg.Pages + 1), bySize: make([]list, 1, min(cfg.BlockPages, cfg.Pages+1)+1)}
+	l := &largest{links: newLinks(cfg.items() + 1), bySize: make([]list, 1, min(cfg.BlockPages, cfg.Pages+1)+1)}
 	l.classic = newClassic(cfg, func(r ref) { l.links.remove(&l.bySize[*l.blocks.at(r)], r) })
 	return l
 }
@@ -158,7 +158,7 @@ type wow struct {
 }
 
 func newWOW(cfg Config) *wow {
-	capacity := cfg.Pages + 1
+	capacity := cfg.items() + 1
 	s := &wow{
 		ahead:  newMinHeap(capacity),
 		behind: newMinHeap(capacity),

@@ -4,6 +4,7 @@ package online
 // sampled strategy at once, skipping those that find nothing to write.
 type eager struct {
 	solver       *solver
+	cutter       itemCutter
 	blocks       blockTable[eagerBlock]
 	links        links
 	due, waiting list // the held blocks that were flushed, and the others
@@ -16,22 +17,37 @@ type eagerBlock struct {
 }
 
 func newEager(cfg Config) *eager {
-	capacity := 2*cfg.Pages + 1
+	capacity := 2*cfg.items() + 1
 	e := &eager{blocks: newBlockTable[eagerBlock](capacity), links: newLinks(capacity)}
-	e.solver = newSolver(cfg, e)
+	e.solver = newSolver(cfg.items(), cfg.Seed, e)
+	e.cutter.grain = cfg.grain()
 	return e
 }
 
 func (e *eager) Add(w Write) {
-	r := e.blocks.find(w.Block)
-	if r == none {
-		r = e.blocks.insert(w.Block)
+	if block, ended := e.cutter.interrupt(w); ended {
+		e.addItem(e.recordOf(block))
 	}
+	r := e.recordOf(w.Block)
 	b := e.blocks.at(r)
 	if b.pages == 0 {
 		e.links.pushBack(&e.waiting, r)
 	}
 	b.pages = pagesAfter(b.pages, w)
+	if e.cutter.add(w) {
+		e.addItem(r)
+	}
+}
+
+func (e *eager) recordOf(block int64) ref {
+	if r := e.blocks.find(block); r != none {
+		return r
+	}
+	return e.blocks.insert(block)
+}
+
+func (e *eager) addItem(r ref) {
+	b := e.blocks.at(r)
 	b.colour = e.solver.add(b.colour, r)
 	e.solver.solve()
 }

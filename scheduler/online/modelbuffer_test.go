@@ -44,6 +44,9 @@ func (m *modelBuffer) write(first int64, pages int) {
 		for m.held > m.cfg.Pages || m.scheduler.Ready() {
 			m.evict()
 		}
+		if len(m.blocks) > m.cfg.items() {
+			m.tb.Fatalf("%d blocks are held, and the rule is not ready", len(m.blocks))
+		}
 	}
 }
 
@@ -96,11 +99,14 @@ func (m *modelBuffer) drain() int {
 	return len(m.evicted)
 }
 
-// patternConfigs go from a buffer of one page to one where weights are cut off.
+// patternConfigs go from a buffer of one page to one where weights are cut off,
+// and then have coarser grains.
 var patternConfigs = []Config{
 	{Pages: 1, BlockPages: 1}, {Pages: 1, BlockPages: 8}, {Pages: 2, BlockPages: 4}, {Pages: 3, BlockPages: 2},
 	{Pages: 7, BlockPages: 64}, {Pages: 41, BlockPages: 3}, {Pages: 64, BlockPages: 1},
 	{Pages: 100, BlockPages: 48}, {Pages: 300, BlockPages: 16}, {Pages: 1024, BlockPages: 256},
+	{Pages: 3, BlockPages: 16, Grain: 8}, {Pages: 23, BlockPages: 5, Grain: 2}, {Pages: 64, BlockPages: 16, Grain: 8},
+	{Pages: 1001, BlockPages: 64, Grain: 8},
 }
 
 // patternMix writes in phases of lone pages, streams, hot blocks and mixtures.

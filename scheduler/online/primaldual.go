@@ -23,6 +23,7 @@ const (
 type primalDual struct {
 	cfg      Config
 	solver   *solver
+	cutter   itemCutter
 	blocks   blockTable[knownBlock]
 	due      dueSet
 	forecast *forecast
@@ -51,20 +52,21 @@ type knownBlock struct {
 func newPrimalDual(cfg Config) *primalDual {
 	// Up to k+1 blocks are held and k are in the solver. The spare records keep
 	// the search for one to reuse short.
-	maxBlocks := 2*cfg.Pages + cfg.Pages/8 + 2
+	k := cfg.items()
+	maxBlocks := 2*k + k/8 + 2
 	p := &primalDual{cfg: cfg, blocks: newBlockTable[knownBlock](maxBlocks), forecast: newForecast(cfg.Pages), maxBlocks: maxBlocks}
 	p.due = newDueSet(maxBlocks)
 	p.ages.fit(len(p.due.ranks) - 1)
 	p.duel.k = int64(cfg.Pages)
-	cfg.Pages = sampledPages(cfg.Pages)
-	p.solver = newSolver(cfg, p)
+	p.cutter.grain = cfg.grain()
+	p.solver = newSolver(sampledItems(k), cfg.Seed, p)
 	return p
 }
 
-// sampledPages is the buffer of the sampled strategy, for a real one of k pages.
+// sampledItems is the buffer of the sampled strategy, for a real one of k items.
 // The difference is always due, which gives the order more to choose from. By the
 // paper's Theorem 2.1, a share of O(1/log k) costs the bound only a constant factor.
-func sampledPages(k int) int { return k - int(2*float64(k)/max(math.Log2(float64(k)), 4)) }
+func sampledItems(k int) int { return k - int(2*float64(k)/max(math.Log2(float64(k)), 4)) }
 
 // Add tells the history, the solver and the due set of a write.
 func (p *primalDual) Add(w Write) {
@@ -73,6 +75,9 @@ func (p *primalDual) Add(w Write) {
 	}
 	if p.visit.record != none && p.blocks.blockAt(p.visit.record) != w.Block {
 		p.endVisit()
+	}
+	if block, ended := p.cutter.interrupt(w); ended {
+		p.addItem(p.recordOf(block))
 	}
 	r := p.visit.record
 	if r == none {
@@ -98,6 +103,13 @@ func (p *primalDual) Add(w Write) {
 	} else if p.visit.pages == 1 {
 		p.rerank(r)
 	}
+	if p.cutter.add(w) {
+		p.addItem(r)
+	}
+}
+
+func (p *primalDual) addItem(r ref) {
+	b := p.blocks.at(r)
 	b.colour = p.solver.add(b.colour, r)
 	p.solver.solve()
 }
@@ -132,7 +144,7 @@ func (p *primalDual) recordOf(block int64) ref {
 
 // forgetSome frees the next few records that are only remembered.
 func (p *primalDual) forgetSome() {
-	for left := min(1+p.cfg.Pages/64, 16); left > 0; {
+	for left := min(1+p.cfg.items()/64, 16); left > 0; {
 		p.reused = p.blocks.after(p.reused)
 		if b := p.blocks.at(p.reused); p.reused != none && b.pages == 0 && b.colour == none {
 			b.age(p.forecast, p.now)
@@ -173,7 +185,7 @@ func (p *primalDual) flushed(r ref) {
 
 func (p *primalDual) retired(r ref) { p.blocks.at(r).colour = none }
 
-func (p *primalDual) Ready() bool { return false }
+func (p *primalDual) Ready() bool { return p.cfg.outOfItems(p.held) }
 
 func (p *primalDual) Evict() (int64, bool) {
 	if p.held == 0 {

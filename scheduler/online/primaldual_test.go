@@ -19,16 +19,26 @@ type deferralCheck struct {
 }
 
 func newDeferralCheck(t *testing.T, name string, cfg Config) *deferralCheck {
-	sampled := cfg.Pages
+	sampled := cfg.items()
 	if name == Default {
-		sampled = sampledPages(cfg.Pages)
+		sampled = sampledItems(sampled)
 	}
 	c := &deferralCheck{newModelBuffer(t, name, cfg), newSolverProbe(sampled, cfg.Seed), map[int64]int{}, map[int64]int{}}
+	var waiting []Write // the pages of the next item
+	endItem := func() {
+		c.probe.step(waiting[0].Block)
+		waiting = waiting[:0]
+	}
 	c.afterAdd = func(w Write) {
+		if len(waiting) > 0 && waiting[0].Block != w.Block {
+			endItem()
+		}
 		if !w.Overwrite && len(c.blocks[w.Block]) == 1 {
 			c.flushesAt[w.Block] = c.probe.flushes[w.Block]
 		}
-		c.probe.step(w.Block)
+		if waiting = append(waiting, w); !w.More || len(waiting) == cfg.grain() {
+			endItem()
+		}
 	}
 	c.beforeEvict = func(block int64) {
 		if !c.isDue(block) {
@@ -48,7 +58,7 @@ func forEachPattern(t *testing.T, test func(t *testing.T, cfg Config, drops bool
 	for i, cfg := range patternConfigs {
 		for _, drops := range []bool{false, true} {
 			cfg.Seed = 2*uint64(i) + cfg.Seed%2 + 1
-			t.Run(fmt.Sprintf("k=%d/block=%d/drops=%v", cfg.Pages, cfg.BlockPages, drops), func(t *testing.T) {
+			t.Run(fmt.Sprintf("k=%d/block=%d/grain=%d/drops=%v", cfg.Pages, cfg.BlockPages, cfg.Grain, drops), func(t *testing.T) {
 				test(t, cfg, drops)
 			})
 		}
@@ -65,6 +75,22 @@ func TestFullBufferHasADueBlockAndOperationsNeverOutnumberTheSampledOnes(t *test
 			t.Error("the buffer never filled")
 		}
 	})
+}
+
+// Whole items use up the pages and the items together, which leaves the least room.
+func TestDueBlockExistsWhenEveryItemIsAWholeGrain(t *testing.T) {
+	for _, name := range []string{Default, "primal-dual-eager"} {
+		for pages := 1; pages < 200; pages += 3 {
+			c := newDeferralCheck(t, name, Config{Pages: pages, BlockPages: 32, Grain: 8, Seed: uint64(pages)})
+			random := rand.New(rand.NewPCG(uint64(pages), 0))
+			for range 300 {
+				c.write(8*random.Int64N(int64(pages)+30), 8*(1+random.IntN(2)))
+			}
+			if len(c.evicted) == 0 {
+				t.Errorf("%s: a buffer of %d pages never filled", name, pages)
+			}
+		}
+	}
 }
 
 func TestEagerWritesEveryDueBlockAtOnce(t *testing.T) {
@@ -84,7 +110,7 @@ func TestEagerWritesEveryDueBlockAtOnce(t *testing.T) {
 // The solver's state is counted by walking it, so a leaked record shows too.
 func TestStateStaysLinearInK(t *testing.T) {
 	forEachPattern(t, func(t *testing.T, cfg Config, drops bool) {
-		m, k := newModelBuffer(t, Default, cfg), cfg.Pages
+		m, k := newModelBuffer(t, Default, cfg), cfg.items()
 		p := m.scheduler.(*primalDual)
 		s := p.solver
 		for round := range uint64(10) {

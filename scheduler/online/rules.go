@@ -8,8 +8,8 @@ import (
 // Default names the rule to use unless there is a reason for another.
 const Default = "primal-dual"
 
-// maxOnlinePages, a buffer of 1 TiB, keeps every index within an int32.
-const maxOnlinePages = 1 << 28
+// maxItems, a buffer of 1 TiB by page, keeps every index within an int32.
+const maxItems = 1 << 28
 
 type onlineRule struct {
 	name  string
@@ -36,10 +36,13 @@ func Names() []string {
 }
 
 // New returns the online rule of that name. It reserves all its memory at once,
-// about 250 bytes for each of cfg.Pages, which may be up to 2^28.
+// for up to 2^28 items: see Config.Grain.
 func New(name string, cfg Config) (Scheduler, error) {
-	if cfg.Pages < 1 || cfg.Pages > maxOnlinePages {
-		return nil, fmt.Errorf("a scheduler's buffer holds 1 to %d pages, not %d", maxOnlinePages, cfg.Pages)
+	if cfg.Grain < 0 {
+		return nil, fmt.Errorf("a grain is at least 0 pages, not %d", cfg.Grain)
+	}
+	if cfg.Pages < 1 || cfg.items() > maxItems {
+		return nil, fmt.Errorf("a scheduler's buffer holds 1 to %d pages, not %d", maxItems*max(cfg.grain(), 1), cfg.Pages)
 	}
 	if cfg.BlockPages < 1 {
 		return nil, fmt.Errorf("a block holds at least 1 page, not %d", cfg.BlockPages)

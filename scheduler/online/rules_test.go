@@ -18,7 +18,9 @@ func TestNewRefusesBadInput(t *testing.T) {
 	}{
 		{"clock", Config{Pages: 1, BlockPages: 1}, `"clock": choose one of primal-dual, `},
 		{Default, Config{BlockPages: 1}, "pages, not 0"},
-		{Default, Config{Pages: maxOnlinePages + 1, BlockPages: 1}, "pages, not 268435457"},
+		{Default, Config{Pages: maxItems + 1, BlockPages: 1}, "pages, not 268435457"},
+		{Default, Config{Pages: 8*maxItems + 8, BlockPages: 1, Grain: 8}, "1 to 2147483648 pages"},
+		{Default, Config{Pages: 1, BlockPages: 1, Grain: -1}, "at least 0 pages, not -1"},
 		{"lru", Config{Pages: 1, BlockPages: -1}, "at least 1 page, not -1"},
 	} {
 		if _, err := New(c.name, c.cfg); err == nil || !strings.Contains(err.Error(), c.want) {
@@ -102,20 +104,22 @@ func TestTrimmedBlockIsNoLongerCompleteOrLargest(t *testing.T) {
 func TestEveryRuleReservesLittleAndThenAllocatesNothing(t *testing.T) {
 	const k, length = 1 << 10, 1 << 14
 	for _, name := range Names() {
-		var before, after runtime.MemStats
-		runtime.ReadMemStats(&before)
-		mustNew(t, name, Config{Pages: 1 << 16, BlockPages: benchBlockPages})
-		runtime.ReadMemStats(&after)
-		if perPage := (after.TotalAlloc - before.TotalAlloc) >> 16; perPage > 260 {
-			t.Errorf("%s reserves %d bytes a page", name, perPage)
-		}
+		for _, grain := range []int{1, 8} {
+			var before, after runtime.MemStats
+			runtime.ReadMemStats(&before)
+			mustNew(t, name, Config{Pages: grain << 16, BlockPages: benchBlockPages, Grain: grain})
+			runtime.ReadMemStats(&after)
+			if perItem := (after.TotalAlloc - before.TotalAlloc) >> 16; perItem > 260 {
+				t.Errorf("%s reserves %d bytes for %d pages", name, perItem, grain)
+			}
 
-		cfg := Config{Pages: k, BlockPages: benchBlockPages}
-		for _, pattern := range benchPatterns {
-			tape := recordTape(mustNew(t, name, cfg), k, length, pattern.pages(rand.New(rand.NewPCG(1, 2)), 256*k))
-			fresh := []Scheduler{mustNew(t, name, cfg), mustNew(t, name, cfg)} // one for the warm-up run
-			if n := testing.AllocsPerRun(1, func() { tape.play(fresh[0]); fresh = fresh[1:] }); n > 0 {
-				t.Errorf("%s allocates %v times on %s writes", name, n, pattern.name)
+			cfg := Config{Pages: k, BlockPages: benchBlockPages, Grain: grain}
+			for _, pattern := range benchPatterns {
+				tape := recordTape(mustNew(t, name, cfg), k, length, pattern.pages(rand.New(rand.NewPCG(1, 2)), 256*k))
+				fresh := []Scheduler{mustNew(t, name, cfg), mustNew(t, name, cfg)} // one for the warm-up run
+				if n := testing.AllocsPerRun(1, func() { tape.play(fresh[0]); fresh = fresh[1:] }); n > 0 {
+					t.Errorf("%s allocates %v times on %s writes", name, n, pattern.name)
+				}
 			}
 		}
 	}

@@ -9,9 +9,22 @@ type Config struct {
 	BlockPages int
 	// Seed fixes every random choice: equal calls then give equal answers.
 	Seed uint64
+	// Grain is the most pages of one block that an item stands for. 0 and 1 mean
+	// that each page is an item, and more than Pages means Pages.
+	//
+	// A rule reserves about 240 bytes for each of Pages/Grain items: 30 bytes a
+	// page at a grain of 8. In return it holds at most Pages/Grain blocks, and Ready
+	// reports one more. So blocks that hold less than a grain of pages on average
+	// cannot fill the buffer.
+	//
+	// That limit is all that Grain means to the classic rules. The two primal-dual
+	// rules also give their solver one item for each Grain pages, or fewer, that a
+	// request writes to a block, and their bound is then against the best schedule
+	// for those items. Offline rules and the lower bound ignore Grain.
+	Grain int
 }
 
-// Write is one written page: an item whose colour is Block.
+// Write is one written page, whose colour is Block.
 type Write struct {
 	// Block is the number of the block, from 0.
 	Block int64
@@ -32,7 +45,8 @@ type Scheduler interface {
 	Add(w Write)
 
 	// Ready reports whether a block must go now, even if the buffer is not full.
-	// Only rules that do not defer their operations ever say so.
+	// A rule says so if it does not defer its operations, or if its items have run
+	// out: see Config.Grain.
 	Ready() bool
 
 	// Evict chooses a block and forgets its held pages. It may also be called

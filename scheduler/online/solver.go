@@ -82,20 +82,20 @@ type run struct {
 	nextSpeaker ref
 }
 
-func newSolver(cfg Config, observer solverObserver) *solver {
+func newSolver(k int, seed uint64, observer solverObserver) *solver {
 	// Below k = 4 the paper's ε = 1/log k would leave no buffer k′.
-	logK := max(math.Log2(float64(cfg.Pages)), 2)
+	logK := max(math.Log2(float64(k)), 2)
 	s := &solver{
-		k:         cfg.Pages,
-		maxWeight: float64(cfg.Pages) / logK,
+		k:         k,
+		maxWeight: float64(k) / logK,
 		seed:      min(solverGamma/(logK*logK*logK), 1),
-		colours:   newPool[colour](cfg.Pages),
-		runs:      newPool[run](cfg.Pages),
-		events:    newCalendar(cfg.Pages),
+		colours:   newPool[colour](k),
+		runs:      newPool[run](k),
+		events:    newCalendar(k),
 		observer:  observer,
 	}
-	s.lone = newLoneQueue(cfg.Pages, s.seed, s.weightOf(1))
-	s.offsets.Seed(cfg.Seed, solverGamma)
+	s.lone = newLoneQueue(k, s.seed, s.weightOf(1))
+	s.offsets.Seed(seed, solverGamma)
 	return s
 }
 

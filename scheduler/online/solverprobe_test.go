@@ -18,7 +18,7 @@ func newSolverProbe(k int, seed uint64) *solverProbe {
 		colourOf: map[int64]ref{},
 		flushes:  map[int64]int{}, unflushed: map[int64]int{},
 	}
-	p.solver = newSolver(Config{Pages: k, BlockPages: 1, Seed: seed}, p)
+	p.solver = newSolver(k, seed, p)
 	return p
 }
 
