@@ -101,7 +101,7 @@ func (r region) mbrSectorSize() int64 {
 }
 
 func (r region) recognised() bool {
-	return r.fileSystemSectorSize() != 0 || r.has(510, "\x55\xaa") || r.claimant() != ""
+	return r.fileSystemSectorSize() != 0 || r.has(510, "\x55\xaa") || r.autoActivated() != ""
 }
 
 // gpt returns the header of a GPT and its sector size, which is 0 if there is none.

@@ -24,12 +24,12 @@ func must(t *testing.T, err error) {
 
 // findings are what the three functions say of a disk.
 type findings struct {
-	container, claimant string
-	sector              int64
+	container, autoActivated string
+	sector                   int64
 }
 
 func examine(disk io.ReaderAt, size int64) findings {
-	return findings{Container(disk, size), Claimant(disk, size), SectorSize(disk, size)}
+	return findings{Container(disk, size), AutoActivated(disk, size), SectorSize(disk, size)}
 }
 
 func examineBytes(p []byte) findings { return examine(bytes.NewReader(p), int64(len(p))) }

@@ -56,7 +56,7 @@ func (s *store) warnOfClaimants(spec Spec) {
 	if unix.Stat(spec.Backing, &stat) != nil || stat.Mode&unix.S_IFMT != unix.S_IFBLK {
 		return
 	}
-	switch found := signature.Claimant(s.device, s.size); {
+	switch found := signature.AutoActivated(s.device, s.size); {
 	case found == "":
 	case hiddenByUdev(stat.Rdev):
 		spec.logger().Info("udev leaves the backing device alone; LVM's and mdadm's own scans need the filters in docs/devices.md",

@@ -43,10 +43,10 @@ type Attachment struct {
 	managed bool // the service manager runs the steps
 }
 
-// Claim reserves device for this daemon, among those that share the runtime
+// Reserve keeps device for this daemon, among those that share the runtime
 // folder dir. It refuses what it can before the disk is open. listen makes an
 // owner-only Unix socket.
-func Claim(device Device, dir string, listen func(path string) (net.Listener, error), log *slog.Logger) (_ *Attachment, err error) {
+func Reserve(device Device, dir string, listen func(path string) (net.Listener, error), log *slog.Logger) (_ *Attachment, err error) {
 	path := os.Getenv(SocketVariable)
 	a := &Attachment{device: device, log: log, managed: path != ""}
 	if !a.managed {

@@ -20,7 +20,7 @@ func (d *daemon) claimDevice(ctx context.Context) (release func(), err error) {
 		return nil, err
 	}
 	listen := func(path string) (net.Listener, error) { return d.listenUnix(ctx, path) }
-	if d.device, err = attach.Claim(device, config.RuntimeDir(), listen, d.log); err != nil {
+	if d.device, err = attach.Reserve(device, config.RuntimeDir(), listen, d.log); err != nil {
 		return nil, err
 	}
 	return d.device.Close, nil

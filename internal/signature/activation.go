@@ -11,22 +11,22 @@ const (
 	bcacheMagic = "\xc6\x85\x73\xf6\x4e\x1a\x45\xca\x82\x65\xf5\x7f\x48\xba\x6d\x81"
 )
 
-// Claimant names what a host would take into use by itself on finding this disk,
+// AutoActivated names what a host would take into use by itself on finding this disk,
 // such as "an LVM physical volume", or returns "". It looks into partitions too.
-func Claimant(disk io.ReaderAt, size int64) string {
+func AutoActivated(disk io.ReaderAt, size int64) string {
 	r := region{disk: disk, size: size}
-	if name := r.claimant(); name != "" {
+	if name := r.autoActivated(); name != "" {
 		return name
 	}
 	for _, part := range r.partitions() {
-		if name := part.claimant(); name != "" {
+		if name := part.autoActivated(); name != "" {
 			return name + " in a partition"
 		}
 	}
 	return ""
 }
 
-func (r region) claimant() string {
+func (r region) autoActivated() string {
 	switch {
 	case r.isRAIDMember(): // first, since a mirror shows its contents too
 		return "a member of an md array"
