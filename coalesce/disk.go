@@ -21,8 +21,8 @@ import (
 	"coalesced/internal/plan"
 )
 
-// Disk is a buffered view of a backing store, and itself a backend.Backend with
-// every optional interface. It is safe for concurrent use.
+// Disk is a buffered view of a backing store. It is itself a backend.Backend that can
+// trim, zero, map and prefetch, and is safe for concurrent use.
 type Disk struct {
 	_      [0]func() // not comparable
 	layout address.Layout
@@ -214,7 +214,7 @@ func (d *Disk) Drain(ctx context.Context) error {
 // AbandonJournal is for a journal that will not be found again. It drains, and
 // every later flush then goes to the store, even if this returns an error. Once
 // the store holds everything, the journal is emptied and disown is called, to
-// note elsewhere that it must not be replayed. Flushes fail until either works.
+// record elsewhere that it must not be replayed. Flushes fail until either works.
 func (d *Disk) AbandonJournal(ctx context.Context, disown func() error) error {
 	defer d.mu.WakeOn(ctx)()
 	d.mu.Lock()

@@ -59,13 +59,16 @@ func revive(dir string, c corpse, images [][]byte, opts Options, hook func(*life
 		opts.Journal, opts.StoreID = l.stores[1], testStoreID
 	}
 	opts.Logger = slog.New(slog.NewTextHandler(&l.logs, nil))
-	if l.file, err = bufferfile.Find(bufferfile.Owner{Dirs: []string{l.dir}, Store: testStoreID, Logger: opts.Logger}); err != nil {
+	if l.file, err = bufferfile.Find(bufferfile.Owner{Dirs: []string{l.dir}, Key: testStoreID, Identity: testStoreID, Logger: opts.Logger}); err == nil {
+		err = l.file.SetRuns(0, 0)
+	}
+	if err != nil {
 		return nil, err
 	}
 	if hook != nil {
 		l.machine.SetHook(func(faultstore.Call) error { hook(l); return nil })
 	}
-	opts.BufferFile = bufferfile.Wrap(l.file)
+	opts.BufferFile = bufferfile.Wrap(bufferfile.Start{File: l.file})
 	l.Disk, err = Open(context.Background(), faultstore.WithFUA{Store: l.stores[0]}, opts)
 	l.machine.SetHook(nil)
 	return l, err
@@ -272,7 +275,7 @@ func TestTrimsAndZeroesOutlastAStoreThatForgetsThem(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		for range 3 * bufferfile.MaxZeroes / 2 { // so that the slots are used again
+		for range 3 * bufferfile.MaxErasures / 2 { // so that the slots are used again
 			err = errors.Join(err, l.Zero(0, pageSize, 0))
 		}
 		_, written := l.WriteAt(want, 0)

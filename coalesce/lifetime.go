@@ -46,26 +46,31 @@ func Open(ctx context.Context, store backend.Backend, opts Options) (*Disk, erro
 		return nil, fmt.Errorf("a backing store of %d bytes is out of range: the limit is 4 EiB", size)
 	}
 	layout := address.NewLayout(size, opts.BlockSize, opts.AlignmentOffset)
-	var logged *journal.Contents
+	start := bufferfile.Unwrap(opts.BufferFile)
 	if opts.Journal != nil {
 		if opts.JournalSize, err = opts.ringSize(); err != nil {
 			return nil, err
 		}
-		if logged, err = opts.recovery(layout).Read(ctx); err != nil {
+	}
+	if opts.Journal != nil && start.Logged == nil {
+		if start.Logged, err = opts.recovery(layout).Read(ctx); err != nil {
 			return nil, err
 		}
 	}
-	in, err := inherit(ctx, store, layout, logged, opts)
+	in, err := takeUpLeftover(ctx, store, layout, start.Logged, opts)
 	if err != nil {
 		return nil, err
 	}
-	d, err := assemble(store, layout, opts, in.frames, in.pages)
+	d, err := assemble(store, layout, opts, in)
 	if err != nil {
 		return nil, err
 	}
 	ring, err := d.openRing(ctx, in, opts)
-	if err == nil && opts.bufferFile() != nil {
-		err = opts.bufferFile().Begin()
+	if err == nil && start.Ready != nil {
+		err = start.Ready()
+	}
+	if err == nil && start.File != nil {
+		err = start.File.Begin()
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -76,22 +81,28 @@ func Open(ctx context.Context, store backend.Backend, opts Options) (*Disk, erro
 	if ring != nil {
 		d.writer.ResetCounts() // no client wrote what was recovered
 		d.queue.CountAsRecovery()
-		d.log = commit.Start(ring, opts.bufferFile(), d.mu, d.layout, d.buffer, d.ledger, d.store, d.queue, opts.Logger)
+		d.log = commit.Start(ring, start.File, d.mu, d.layout, d.buffer, d.ledger, d.store, d.queue, opts.Logger)
 	}
 	d.startClocks(opts)
 	return d, nil
 }
 
-// assemble puts the pages in private memory if frames is nil.
-func assemble(b backend.Backend, layout address.Layout, opts Options, frames *bufferfile.Frames, kept []bufferfile.Page) (*Disk, error) {
+// assemble puts the pages in private memory if in has no frames.
+func assemble(b backend.Backend, layout address.Layout, opts Options, in opening) (*Disk, error) {
 	capacity := opts.pages()
 	rule, err := online.New(opts.Scheduler, online.Config{Pages: pages.Share(capacity), BlockPages: int(layout.BlockPages), Seed: opts.Seed})
 	if err != nil {
 		return nil, err
 	}
-	d := &Disk{layout: layout, costs: opts.costs(layout), mu: monitor.New(), inFile: frames != nil}
-	if frames != nil {
-		d.buffer = pages.NewDescribed(layout, capacity, frames, kept, rule)
+	d := &Disk{layout: layout, costs: opts.costs(layout), mu: monitor.New(), inFile: in.frames != nil}
+	d.store = store.New(d.mu, b, layout)
+	if d.inFile {
+		kept := make([]int32, len(in.pages))
+		for i, p := range in.pages {
+			kept[i] = p.Frame
+		}
+		d.buffer = pages.NewDescribed(layout, capacity, in.frames, kept, rule)
+		d.store.KeepErasuresIn(in.frames)
 	} else {
 		memory, err := aligned.Map(pages.MemorySize(capacity))
 		if err != nil {
@@ -103,8 +114,6 @@ func assemble(b backend.Backend, layout address.Layout, opts Options, frames *bu
 	if opts.Journal != nil {
 		d.ledger = ledger.New(layout, capacity)
 	}
-	d.store = store.New(d.mu, b, layout)
-	d.store.NoteZeroesIn(frames)
 	if d.reader, err = readcache.New(d.mu, layout, d.buffer, d.store, opts.cachedBlocks()); err != nil {
 		return nil, errors.Join(err, d.buffer.Release())
 	}
@@ -132,7 +141,7 @@ func (o Options) recovery(layout address.Layout) commit.Recovery {
 }
 
 // openRing returns nil without a journal.
-func (d *Disk) openRing(ctx context.Context, in inheritance, opts Options) (ring *journal.Log, err error) {
+func (d *Disk) openRing(ctx context.Context, in opening, opts Options) (ring *journal.Log, err error) {
 	r := opts.recovery(d.layout)
 	if in.resume {
 		return r.Resume(in.journal)

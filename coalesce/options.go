@@ -213,4 +213,4 @@ func (o Options) cachedBlocks() int {
 	return int(min(o.BufferSize, maxReadCache) / o.BlockSize)
 }
 
-func (o Options) bufferFile() *bufferfile.File { return bufferfile.Unwrap(o.BufferFile) }
+func (o Options) bufferFile() *bufferfile.File { return bufferfile.Unwrap(o.BufferFile).File }

@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"coalesced/internal/bufferfile"
 	"coalesced/internal/service/attach"
 	"coalesced/internal/service/config"
-	"coalesced/internal/volume"
 )
 
 func newDetachCommand() *cobra.Command {
@@ -33,7 +33,7 @@ A device whose daemon is running is refused, and so is another program's.`,
 			if err := attach.Detach(device, config.RuntimeDir(), cmd.OutOrStdout()); err != nil {
 				return err
 			}
-			return volume.ForgetLineage(config.BufferDirs(), device.String())
+			return bufferfile.ForgetClient(config.BufferDirs(), device.String())
 		},
 	}
 }

@@ -38,7 +38,7 @@ func execute(root *cobra.Command, args []string) int {
 	// Whatever fails before a command's own code starts is cobra refusing the
 	// command line.
 	started := false
-	noteStart(root, &started)
+	flagStart(root, &started)
 	root.SetArgs(args)
 	cmd, err := root.ExecuteC()
 	switch {
@@ -55,10 +55,10 @@ func execute(root *cobra.Command, args []string) int {
 	return exitUsage
 }
 
-// noteStart makes every command set *started as it begins. It also makes a
+// flagStart makes every command set *started as it begins. It also makes a
 // command that only groups others refuse a missing or unknown one, where cobra
 // would print help and succeed.
-func noteStart(cmd *cobra.Command, started *bool) {
+func flagStart(cmd *cobra.Command, started *bool) {
 	if run := cmd.RunE; run != nil {
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {
 			*started = true
@@ -68,7 +68,7 @@ func noteStart(cmd *cobra.Command, started *bool) {
 		cmd.RunE = needSubcommand
 	}
 	for _, sub := range cmd.Commands() {
-		noteStart(sub, started)
+		flagStart(sub, started)
 	}
 }
 

@@ -25,6 +25,7 @@ The exit status is 0 for success, 1 for failure and 2 for bad usage.`,
 		newManCommand(),
 		newSimulateCommand(),
 		newJournalCommand(),
+		newBufferCommand(),
 		newVersionCommand(),
 	)
 	root.InitDefaultCompletionCmd()

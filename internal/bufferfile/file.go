@@ -10,6 +10,10 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"strings"
+	"sync"
+	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -18,85 +22,109 @@ import (
 
 // Owner says whose file is meant.
 type Owner struct {
-	Dirs      []string // where it may lie, the best first
-	Store     string   // tells the store from every other in this boot
-	StorePath string   // absolute: a regular file, or with a final slash a folder, without which the store is gone
-	Client    string   // one that waits across restarts, or empty
-	Logger    *slog.Logger
+	Dirs []string // where it may lie, the best first
+	Key  string   // tells the store from every other in this boot, until it is remounted
+	// Identity and Backing, the store's path or URI, find the file after a remount.
+	Identity, Backing string
+	Metered           bool   // the store has a meter
+	Client            string // one that waits across restarts, or empty
+	Logger            *slog.Logger
 }
 
 // File is a store's buffer file. It goes through Find, then Adopt or Prepare, then
 // Begin, and Close.
 type File struct {
-	owner  Owner
-	header header
-	notes  *notes // in page, or on the heap if there is none
+	owner Owner
 
+	mu     sync.Mutex
+	header header
+	gauges *gauges  // in page, or on the heap if there is none
 	file   *os.File // nil while there is none
-	page   []byte   // its first, mapped
-	frames *Frames  // nil if it has none
-	lent   bool     // the caller releases frames
+	path   string
+	page   []byte  // its first, mapped
+	frames *Frames // nil if it has none
+	lent   bool    // the caller releases frames
 	left   Leftover
 
-	stale   bool  // file was given up, and is still as it was found
-	gap     error // why the lineage is new
-	trouble error // why the pages cannot be in a file
+	stale    bool  // file was given up, and is still as it was found
+	precious bool  // as it was found, it may hold the only copy of a write
+	gap      error // why the lineage is new
+	trouble  error // why the pages cannot be in a file
 }
 
-// Find takes up what the last process left for a store, which the caller has locked.
-// It changes nothing. What cannot be trusted is given up.
+// Find returns what the last process left for a store, which the caller has locked.
+// It changes nothing.
 func Find(owner Owner) (*File, error) {
-	f := &File{owner: owner, notes: new(notes)}
+	var paths []string
 	for _, dir := range owner.Dirs {
-		if checkDir(dir) != nil {
-			continue
-		}
-		var err error
-		switch f.file, err = openOwn(f.pathIn(dir), 0, lockPatience); {
-		case err == nil:
-			if err := f.load(); err != nil {
-				return nil, errors.Join(fmt.Errorf("the buffer that was left in %q: %w", f.file.Name(), err), f.detach())
-			}
-			return f, nil
-		case !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, errNotOurs):
-			return nil, err
+		if checkDir(dir) == nil {
+			paths = append(paths, filepath.Join(dir, nameFor(owner.Key)))
 		}
 	}
-	f.startAfresh(errors.New("no earlier process left a buffer, or a record of its stop"))
+	for _, e := range List(owner.Dirs) {
+		if !e.SetAside && e.identity == digestOf(owner.Identity) && e.Backing == owner.Backing {
+			paths = append(paths, e.Path)
+		}
+	}
+	for _, path := range paths {
+		f, err := open(path, owner)
+		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, errNotOurs) {
+			continue
+		}
+		if err == nil && errors.Is(f.gap, ErrVersion) && f.precious {
+			return nil, errors.Join(fmt.Errorf("%q: %w; start and stop the release that wrote it, or lose its unflushed writes "+
+				"with `coalesced buffer discard`", path, f.gap), f.Close())
+		}
+		if err == nil && f.header.Key != digestOf(owner.Key) && f.header.Identity != digestOf(owner.Identity) {
+			f.GiveUp(errors.New("it is for another backing store"))
+		}
+		return f, err
+	}
+	return &File{owner: owner, gauges: new(gauges), gap: errors.New("no earlier process left a buffer, or a record of its stop")}, nil
+}
+
+// open locks and reads a file. What cannot be trusted is given up.
+func open(path string, owner Owner) (f *File, err error) {
+	f = &File{owner: owner, path: path, gauges: new(gauges)}
+	if f.file, err = openOwn(path, 0, unix.LOCK_EX, lockPatience); err != nil {
+		return nil, err
+	}
+	switch err := f.load(); {
+	case errors.Is(err, errDamaged) || errors.Is(err, errOtherBoot) || errors.Is(err, ErrVersion):
+		info, unknown := f.file.Stat()
+		f.precious = unknown != nil || info.Size() > address.PageSize
+		f.GiveUp(err)
+	case err != nil:
+		return nil, errors.Join(fmt.Errorf("the buffer that was left in %q: %w", path, err), f.detach())
+	case f.header.State == starting:
+		f.GiveUp(errors.New("its process ended before it served"))
+	case f.header.State != live:
+		f.GiveUp(errors.New("its process crashed with the pages in private memory"))
+	}
 	return f, nil
 }
 
 func (f *File) load() (err error) {
-	switch f.header, err = readHeader(f.file); {
-	case errors.Is(err, ErrVersion):
-		if info, statErr := f.file.Stat(); statErr != nil || info.Size() > address.PageSize {
-			return fmt.Errorf("%w; start and stop the release that wrote it, or remove it and lose its unflushed writes", err)
-		}
-	case errors.Is(err, errDamaged) || errors.Is(err, errOtherBoot):
-	case err != nil:
+	h := &f.header
+	if *h, err = readHeader(f.file); err != nil || h.State != live {
 		return err
-	case f.header.Store != digestOf(f.owner.Store):
-		err = errors.New("it is for another backing store")
-	case f.header.State == starting:
-		err = errors.New("its process ended before it served")
-	case f.header.State != live:
-		err = errors.New("its process crashed with the pages in private memory")
-	default:
-		if f.page, err = mapPage(f.file); err != nil {
-			return err
-		}
-		if f.notes = notesIn(f.page); f.header.Frames == 0 {
-			return nil
-		}
-		if f.frames, err = mapFrames(f.file, f.header.Frames); err != nil {
-			return err
-		}
-		f.left, err = f.frames.read(f.header.Shape)
 	}
-	if err != nil {
-		f.GiveUp(err)
+	if f.page, err = mapPage(f.file); err != nil {
+		return err
 	}
-	return nil
+	if f.gauges, f.left.Shape = gaugesIn(f.page), h.shape(); h.Version == 1 {
+		if clear(h.bytes()[unsafe.Offsetof(h.Identity):]); !f.owner.Metered { // then the bounds were run tokens
+			h.Runs = [2]int64{int64(f.gauges.low), int64(f.gauges.high)}
+		}
+	}
+	if h.Frames == 0 {
+		return nil
+	}
+	if f.frames, err = mapFrames(f.file, h.Frames); err == nil {
+		f.left, err = f.frames.read(h.shape())
+		f.precious = !f.left.Empty()
+	}
+	return err
 }
 
 func mapPage(file *os.File) ([]byte, error) {
@@ -105,65 +133,51 @@ func mapPage(file *os.File) ([]byte, error) {
 
 // GiveUp ends the trust in what was found. It stays as it is until Prepare.
 func (f *File) GiveUp(why error) {
-	if f.Continues() {
-		f.stale = true
-		f.startAfresh(fmt.Errorf("the earlier buffer was given up: %w", why))
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.gap == nil {
+		f.stale, f.gap, f.left, f.gauges, f.header = true, why, Leftover{}, new(gauges), header{}
 	}
-}
-
-func (f *File) startAfresh(why error) {
-	f.gap, f.left, f.notes = why, Leftover{}, f.notes.copyTo(new(notes))
-	f.header = header{Boot: thisBoot(), Store: digestOf(f.owner.Store)}
-	f.EndRing()
-	f.notes.generation.Store(0)
-	f.SetWitness(Witness{})
 }
 
 // Continues reports whether the store and the Leftover are the disk as the last
 // process acknowledged it. It is false for a nil File.
 func (f *File) Continues() bool { return f != nil && f.gap == nil }
 
-// Leftover is valid until Adopt or Prepare, and so is the Data of its pages.
+// Leftover is valid until Adopt or Prepare.
 func (f *File) Leftover() Leftover { return f.left }
-func (f *File) Data(p Page) []byte { return f.frames.frame(p.Frame)[:] }
-
-// Shape is that of the frames that were found, until Prepare.
-func (f *File) Shape() Shape { return f.header.Shape }
 
 // Adopt returns the frames that were found, with the Leftover's pages still in them.
-// The store must have synced its zeroes. The caller releases the frames.
+// The store must have synced its erasures. The caller releases the frames.
 func (f *File) Adopt() *Frames {
 	for _, frame := range f.left.twins {
 		f.frames.Vacate(frame)
 	}
-	for slot := range MaxZeroes {
-		f.frames.ForgetZeroes(slot)
-	}
+	f.frames.ForgetErasures(MaxErasures)
 	f.left, f.lent = Leftover{}, true
 	return f.frames
 }
 
 // Prepare returns vacant frames, or nil if no folder has room for them. The store
 // must have synced the Leftover. The caller releases the frames.
-func (f *File) Prepare(shape Shape) (*Frames, error) {
+func (f *File) Prepare(shape Shape) (_ *Frames, err error) {
 	f.EndRing() // its records are for the old shape
-	f.header.Shape, f.left = Shape{StoreSize: shape.StoreSize}, Leftover{}
-	var err error
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.header.PageShift, f.header.StoreSize, f.left = shape.PageShift, shape.StoreSize, Leftover{}
 	if f.stale {
-		f.owner.Logger.Warn("writes that the last process had not flushed may be lost, as in a power cut", "cause", f.gap, "file", f.file.Name())
-		err, f.stale = f.remove(), false
+		err = f.setAside()
 	} else if f.file != nil {
 		err = f.shrink()
 	}
 	if err != nil {
 		return nil, err
 	}
-	f.tidy()
 	var troubles []error
 	for _, dir := range f.owner.Dirs {
 		err := f.allocateIn(dir, shape.Frames)
 		if err == nil {
-			f.header.Shape, f.lent = shape, true
+			f.header.Frames, f.lent = shape.Frames, true
 			return f.frames, f.save()
 		}
 		if troubles = append(troubles, err); f.file != nil {
@@ -182,7 +196,7 @@ func (f *File) allocateIn(dir string, frames int64) (err error) {
 	}
 	// Even without room, a record can be kept.
 	room := checkRoom(dir, fileSize(frames))
-	if f.file == nil || room == nil && f.file.Name() != f.pathIn(dir) {
+	if f.file == nil || room == nil && f.path != f.pathIn(dir) {
 		err = f.moveTo(f.pathIn(dir))
 	}
 	if err = cmp.Or(room, err); err == nil {
@@ -191,18 +205,39 @@ func (f *File) allocateIn(dir string, frames int64) (err error) {
 	return err
 }
 
-// moveTo carries the header and the notes to a new file, and then removes the old.
+// setAside takes a file that was given up out of the way. It is kept if it is precious.
+func (f *File) setAside() error {
+	if f.stale = false; !f.precious {
+		return f.remove()
+	}
+	aside := fmt.Sprintf("%s-%d%s", strings.TrimSuffix(f.path, suffix), time.Now().UnixNano(), asideSuffix)
+	if err := os.Rename(f.path, aside); err != nil {
+		f.stale = true
+		return err
+	}
+	f.owner.Logger.Warn("the buffer of the last process is set aside", "file", aside, "cause", f.gap,
+		"effect", "the disk lacks its unflushed writes, as after a power cut")
+	return f.detach()
+}
+
+// moveTo carries the header and the gauges to a new file, and then removes the old.
 func (f *File) moveTo(path string) error {
-	next := &File{}
+	if other, err := open(path, f.owner); err == nil {
+		other.GiveUp(errors.New("another folder had a buffer for this disk too"))
+		if err := other.setAside(); err != nil {
+			return errors.Join(err, other.Close())
+		}
+	}
+	next := &File{path: path, header: f.header, gauges: new(gauges)}
 	var err error
-	if next.file, err = openOwn(path, os.O_CREATE|os.O_EXCL, lockPatience); err != nil {
+	if next.file, err = openOwn(path, os.O_CREATE|os.O_EXCL, unix.LOCK_EX, lockPatience); err != nil {
 		return err
 	}
 	if _, err = next.file.WriteAt(make([]byte, address.PageSize), 0); err == nil {
 		next.page, err = mapPage(next.file)
 	}
 	if err == nil {
-		next.header, next.notes = f.header, f.notes.copyTo(notesIn(next.page))
+		*gaugesIn(next.page) = *f.gauges
 		err = next.save()
 	}
 	if err == nil && f.file != nil {
@@ -211,12 +246,14 @@ func (f *File) moveTo(path string) error {
 	if err != nil {
 		return errors.Join(err, next.remove())
 	}
-	f.file, f.page, f.notes = next.file, next.page, next.notes
+	f.file, f.path, f.page, f.gauges = next.file, path, next.page, gaugesIn(next.page)
 	return nil
 }
 
-func (f *File) save() error {
-	_, err := f.file.WriteAt(f.header.encode(), 0)
+func (f *File) save() (err error) {
+	if f.file != nil && !f.stale {
+		_, err = f.file.WriteAt(f.header.encode(), 0)
+	}
 	return err
 }
 
@@ -235,24 +272,18 @@ func (f *File) shrink() error {
 // Begin makes the file answer for the disk from now on. The store, the journal
 // and the frames must be ready for clients.
 func (f *File) Begin() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
 	h, log := &f.header, f.owner.Logger
 	if client := digestOf(f.owner.Client); h.Client != client || f.gap != nil {
 		f.gap, h.Client = cmp.Or(f.gap, errors.New("the last process served another client")), client
 		_, _ = rand.Read(h.Lineage[:]) // never fails
 	}
-	var store unix.Stat_t
-	if clear(h.Path[:]); len(f.owner.StorePath) <= len(h.Path) && unix.Stat(f.owner.StorePath, &store) == nil {
-		copy(h.Path[:], f.owner.StorePath)
-		h.Device = store.Dev
-	}
 	if h.State = live; f.frames == nil {
 		h.State = private
 		log.Warn("the buffer is in private memory, so a crash of the daemon will lose unflushed writes, as a power cut does", "cause", f.trouble)
-	} else if !InMemory(f.file.Name()) {
-		log.Warn("the buffer file is not on tmpfs, so the kernel will write it out, which is slow", "file", f.file.Name())
-	}
-	if f.file == nil {
-		return nil
+	} else if !InMemory(f.path) {
+		log.Warn("the buffer file is not on tmpfs, so the kernel will write it out, which is slow", "file", f.path)
 	}
 	return f.save()
 }
@@ -264,15 +295,19 @@ func (f *File) Lineage() (id string, gap error) {
 
 // Path returns where the pages are after Begin, or nothing for private memory.
 func (f *File) Path() string {
+	f.mu.Lock()
+	defer f.mu.Unlock()
 	if f.header.State != live {
 		return ""
 	}
-	return f.file.Name()
+	return f.path
 }
 
 // Retire is Close after the store has synced everything. If record is set, it leaves
 // what the next process needs to carry on the lineage.
 func (f *File) Retire(record bool) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
 	switch {
 	case f.file == nil:
 		return nil
@@ -289,7 +324,7 @@ func (f *File) Retire(record bool) error {
 
 // restore makes the record again if a cleaner has removed the file.
 func (f *File) restore() {
-	path := f.file.Name()
+	path := f.path
 	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
 		return
 	}
@@ -304,13 +339,20 @@ func (f *File) restore() {
 
 // Close leaves the file as a crash would, unless that is of no use.
 func (f *File) Close() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
 	if f.file != nil && !f.stale && f.header.State == starting {
 		return f.remove()
 	}
 	return f.detach()
 }
 
-func (f *File) remove() error { return errors.Join(unlink(f.file), f.detach()) }
+func (f *File) remove() (err error) {
+	if isAt(f.file, f.path) { // unless a cleaner has come first
+		err = os.Remove(f.path)
+	}
+	return errors.Join(err, f.detach())
+}
 
 func (f *File) dropFrames() (err error) {
 	if f.frames != nil && !f.lent {
@@ -323,9 +365,7 @@ func (f *File) dropFrames() (err error) {
 func (f *File) detach() error {
 	err := f.dropFrames()
 	if f.page != nil {
-		if f.notes != nil {
-			f.notes = f.notes.copyTo(new(notes))
-		}
+		f.gauges = new(*f.gauges)
 		err, f.page = errors.Join(err, unix.Munmap(f.page)), nil
 	}
 	if f.file != nil {
@@ -335,4 +375,4 @@ func (f *File) detach() error {
 	return err
 }
 
-func (f *File) pathIn(dir string) string { return filepath.Join(dir, nameFor(f.owner.Store)) }
+func (f *File) pathIn(dir string) string { return filepath.Join(dir, nameFor(f.owner.Key)) }

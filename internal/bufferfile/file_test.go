@@ -10,27 +10,29 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
-	"reflect"
 	"slices"
 	"strings"
 	"testing"
-	"testing/synctest"
-	"time"
 
 	"golang.org/x/sys/unix"
 
+	"coalesced/backend"
 	"coalesced/internal/address"
+	"coalesced/internal/evidence"
 	"coalesced/test/testenv"
 )
 
 const page = address.PageSize
 
 var (
-	shape  = Shape{PageShift: 512, StoreSize: 1 << 20, Frames: 4}
-	sample = Leftover{
-		Zeroes: []Zeroes{{address.Span{From: 8192, To: 65536}, true}},
-		Pages:  []Page{{Frame: 3, Offset: -512, Valid: 0xfe}, {Frame: 1, Offset: 3*page - 512, Valid: 0x18}},
+	shape = Shape{PageShift: 512, StoreSize: 1 << 20, Frames: 4}
+	pages = []Page{{Frame: 3, Offset: -512, Valid: 0xfe}, {Frame: 1, Offset: 3*page - 512, Valid: 0x18}}
+	// Version 1 has only the first.
+	erasures = []Erasure{
+		{Zeroes: address.Span{From: 8192, To: 65536}, Flags: backend.ZeroNoHole},
+		{Trimmed: address.Span{From: 128 << 10, To: 1 << 20}, Zeroes: address.Span{From: 256 << 10, To: 512 << 10}},
 	}
+	known = Evidence{Runs: [2]int64{3, 4}, Witnesses: []evidence.Witness{{Span: address.Span{From: 512, To: 9000}, Sum: 77, Weak: true}}}
 )
 
 func must(t *testing.T, err error) {
@@ -41,7 +43,7 @@ func must(t *testing.T, err error) {
 }
 
 func newOwner(t *testing.T) Owner {
-	return Owner{Dirs: []string{t.TempDir()}, Store: "a store", Client: "a client", Logger: slog.New(slog.DiscardHandler)}
+	return Owner{Dirs: []string{t.TempDir()}, Key: "a store", Identity: "its identity", Backing: "/disk", Metered: true, Client: "a client", Logger: slog.New(slog.DiscardHandler)}
 }
 
 func find(t *testing.T, owner Owner) *File {
@@ -55,6 +57,7 @@ func find(t *testing.T, owner Owner) *File {
 func begin(t *testing.T, owner Owner, shape Shape) (*File, *Frames) {
 	t.Helper()
 	f := find(t, owner)
+	must(t, f.SetRuns(3, 4))
 	frames, err := f.Prepare(shape)
 	must(t, errors.Join(err, f.Begin()))
 	return f, frames
@@ -62,32 +65,32 @@ func begin(t *testing.T, owner Owner, shape Shape) (*File, *Frames) {
 
 func contentsOf(p Page) []byte { return bytes.Repeat([]byte{'a' + byte(p.Frame)}, page) }
 
-// crash leaves the sample, with the first sampled of its pages not summed in full.
-func crash(t *testing.T, owner Owner, sampled int) (path string) {
+// crash leaves the pages, the erasures and the evidence above.
+func crash(t *testing.T, owner Owner) (path string) {
 	t.Helper()
 	f, frames := begin(t, owner, shape)
-	frames.NoteZeroes(7, sample.Zeroes[0])
-	for i, p := range sample.Pages {
+	frames.KeepErasure(erasures[0].Zeroes, erasures[0].Zeroes, false, true)
+	frames.KeepErasure(erasures[1].Trimmed, erasures[1].Zeroes, true, false)
+	for _, p := range pages {
 		copy(frames.frame(p.Frame)[:], contentsOf(p))
-		if frames.sums = 1; i < sampled {
-			frames.sums = -1
-		}
-		frames.Describe(p)
+		frames.Describe(p.Frame, p.Offset, p.Valid)
 	}
-	f.SettleOdometer(5)
-	f.WidenOdometer(5, 9)
+	f.SetBounds(evidence.Bounds{Low: 5, High: 9})
+	f.SetWitnesses(known.Witnesses)
 	path = f.Path()
 	must(t, errors.Join(frames.Release(), f.Close()))
 	return path
 }
 
-func wantSample(t *testing.T, f *File) {
+func wantLeft(t *testing.T, f *File, erased []Erasure, want Evidence) {
 	t.Helper()
-	if low, high := f.Odometer(); !reflect.DeepEqual(f.Leftover(), sample) || f.Shape() != shape || low != 5 || high != 9 {
-		t.Fatalf("found %+v in %+v, odometer %d to %d: %v", f.Leftover(), f.Shape(), low, high, f.gap)
+	left, got := f.Leftover(), f.Evidence()
+	if !slices.Equal(left.Pages, pages) || !slices.Equal(left.Erasures, erased) || left.Shape != shape || f.Bounds() != (evidence.Bounds{Low: 5, High: 9}) ||
+		got.Runs != want.Runs || got.Elsewhere != want.Elsewhere || !slices.Equal(got.Witnesses, want.Witnesses) {
+		t.Fatalf("found %+v, %+v and %+v: %v", left, got, f.Bounds(), f.gap)
 	}
-	for _, p := range sample.Pages {
-		if !bytes.Equal(f.Data(p), contentsOf(p)) {
+	for _, p := range pages {
+		if !bytes.Equal(f.frames.frame(p.Frame)[:], contentsOf(p)) {
 			t.Errorf("frame %d has other data", p.Frame)
 		}
 	}
@@ -107,32 +110,59 @@ func inBoot(t *testing.T, id string) {
 	t.Cleanup(func() { thisBoot = actual })
 }
 
-// The file holds the sample, with one page of each kind of check.
-func TestVersion1IsStillRead(t *testing.T) {
+// The files hold what crash leaves. That of version 1 has one page of each kind of check.
+func TestEveryVersionIsStillRead(t *testing.T) {
 	inBoot(t, "a boot")
-	packed, err := os.ReadFile("testdata/v1.buffer.gz")
-	must(t, err)
-	unpacker, err := gzip.NewReader(bytes.NewReader(packed))
-	must(t, err)
-	raw, err := io.ReadAll(unpacker)
+	for _, c := range []struct {
+		file    string
+		metered bool
+		erased  []Erasure
+		want    Evidence
+	}{{"v1", true, erasures[:1], Evidence{}}, {"v1", false, erasures[:1], Evidence{Runs: [2]int64{5, 9}}}, {"v2", true, erasures, known}} {
+		packed, err := os.ReadFile("testdata/" + c.file + ".buffer.gz")
+		must(t, err)
+		unpacker, err := gzip.NewReader(bytes.NewReader(packed))
+		must(t, err)
+		raw, err := io.ReadAll(unpacker)
+		owner := newOwner(t)
+		owner.Metered = c.metered
+		must(t, errors.Join(err, os.WriteFile(filepath.Join(owner.Dirs[0], nameFor(owner.Key)), raw, 0o600)))
+		wantLeft(t, find(t, owner), c.erased, c.want)
+	}
+}
+
+func TestFileIsFoundAfterARemount(t *testing.T) {
 	owner := newOwner(t)
-	must(t, errors.Join(err, os.WriteFile(filepath.Join(owner.Dirs[0], nameFor(owner.Store)), raw, 0o600)))
-	wantSample(t, find(t, owner))
+	former := crash(t, owner)
+	owner.Key = "under another number"
+	for _, other := range []Owner{{Identity: owner.Identity, Backing: "/a/clone"}, {Identity: "another", Backing: owner.Backing}} {
+		if other.Dirs, other.Key = owner.Dirs, owner.Key; find(t, other).Continues() {
+			t.Errorf("%+v found it", other)
+		}
+	}
+	f, elsewhere := find(t, owner), known
+	elsewhere.Elsewhere = true
+	wantLeft(t, f, erasures, elsewhere)
+	must(t, errors.Join(f.SetRuns(3, 4), f.Close()))
+	wantLeft(t, find(t, owner), erasures, known)
+	if left := files(owner.Dirs...); len(left) != 1 || left[0] == former {
+		t.Errorf("the folder has %q", left)
+	}
 }
 
 func TestDamageIsNeverTakenUp(t *testing.T) {
 	owner := newOwner(t)
-	path := crash(t, owner, 1)
+	path := crash(t, owner)
 	whole, err := os.ReadFile(path)
 	must(t, err)
 	flip := func(at int64) []byte { b := bytes.Clone(whole); b[at] ^= 0x10; return b }
 	wipe := func(at, length int64) []byte { b := bytes.Clone(whole); clear(b[at:][:length]); return b }
 	data := framesAt(shape.Frames)
 	damaged := [][]byte{
-		nil, whole[:100], whole[:page], whole[:len(whole)-1], wipe(0, page), wipe(zeroesAt, page), wipe(entriesAt, page),
-		flip(data + page + 1234), wipe(data+3*page, 512), flip(headerSize - 1),
+		nil, whole[:100], whole[:page], whole[:len(whole)-1], wipe(0, page), wipe(erasuresAt, page), wipe(entriesAt, page),
+		flip(data + page + 3), wipe(data+3*page, 512), flip(headerSize - 1),
 	}
-	for _, field := range []address.Span{{To: 112}, {From: zeroesAt + 7*32, To: zeroesAt + 8*32}, {From: entriesAt + 16, To: entriesAt + 40}} {
+	for _, field := range []address.Span{{To: 112}, {From: erasuresAt, To: erasuresAt + 2*32}, {From: entriesAt + 16, To: entriesAt + 40}} {
 		for at := field.From; at < field.To; at++ {
 			damaged = append(damaged, flip(at))
 		}
@@ -150,31 +180,9 @@ func TestDamageIsNeverTakenUp(t *testing.T) {
 	}
 }
 
-func TestEveryByteIsSummedUnlessWritesComeFast(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		_, frames := begin(t, newOwner(t), shape)
-		defer frames.Release() //nolint:errcheck // other tests check it
-		summed := func(count int, pause time.Duration) (n int) {
-			for range count {
-				time.Sleep(pause)
-				if frames.Describe(sample.Pages[0]); frames.entries[3].check&sampled == 0 {
-					n++
-				}
-			}
-			return n
-		}
-		if n := summed(4*sumBurst, 4*sumInterval); n != 4*sumBurst {
-			t.Errorf("at a slow pace, %d of %d", n, 4*sumBurst)
-		}
-		if n := summed(10*sumBurst, 0); n > 2*sumBurst {
-			t.Errorf("in no time, %d", n)
-		}
-	})
-}
-
 func TestAnotherBootOrVersion(t *testing.T) {
 	owner := newOwner(t)
-	path := crash(t, owner, 0)
+	path := crash(t, owner)
 	raw, err := os.ReadFile(path)
 	must(t, err)
 	binary.NativeEndian.PutUint32(raw[12:], version+1)
@@ -192,15 +200,15 @@ func TestAnotherBootOrVersion(t *testing.T) {
 func TestTwinsAreTakenOnce(t *testing.T) {
 	owner := newOwner(t)
 	f, frames := begin(t, owner, shape)
-	frames.Describe(Page{Frame: 0, Offset: -512, Valid: 2})
-	frames.Describe(Page{Frame: 2, Offset: -512, Valid: 6})
+	frames.Describe(0, -512, 2)
+	frames.Describe(2, -512, 6)
 	must(t, errors.Join(frames.Release(), f.Close()))
 	f = find(t, owner)
-	pages, frames := f.Leftover().Pages, f.Adopt()
-	frames.Vacate(pages[0].Frame)
+	taken, frames := f.Leftover().Pages, f.Adopt()
+	frames.Vacate(taken[0].Frame)
 	must(t, errors.Join(frames.Release(), f.Close()))
-	if later := find(t, owner).Leftover().Pages; len(pages) != 1 || len(later) != 0 {
-		t.Errorf("took %v, and later %v", pages, later)
+	if later := find(t, owner).Leftover().Pages; len(taken) != 1 || len(later) != 0 {
+		t.Errorf("took %v, and later %v", taken, later)
 	}
 }
 
@@ -216,7 +224,7 @@ func TestOtherUsersFilesAndFoldersAreLeftAlone(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			owner := newOwner(t)
-			path := crash(t, owner, 0)
+			path := crash(t, owner)
 			before, _ := os.ReadFile(path)
 			spoil(t, path)
 			f, frames := begin(t, owner, shape)
@@ -262,37 +270,44 @@ func TestRoom(t *testing.T) {
 	}
 }
 
-func TestLeftoversDoNotPileUp(t *testing.T) {
-	owner, images := newOwner(t), t.TempDir()
-	leave := func(store, image string) string {
-		other := owner
-		other.Store, other.StorePath = store, filepath.Join(images, image)
-		must(t, os.WriteFile(other.StorePath, nil, 0o600))
-		return crash(t, other, 0)
+func TestOnlyTheAdminRemovesData(t *testing.T) {
+	owner := newOwner(t)
+	other := owner
+	other.Key, other.Identity = "another store", "another identity"
+	theirs, before := crash(t, other), []byte(nil)
+	for _, spoil := range []func(path string){
+		func(path string) { must(t, os.Truncate(path, page+10)) },
+		func(string) {},
+	} {
+		path := crash(t, owner)
+		spoil(path)
+		before, _ = os.ReadFile(path)
+		f := find(t, owner)
+		f.GiveUp(errors.New("a doubt"))
+		f.SetWitnesses(nil)
+		frames, err := f.Prepare(shape)
+		must(t, errors.Join(err, f.Begin(), frames.Release(), f.Retire(true)))
 	}
-	want := []string{leave("waits", "a")}
-	leave("deleted", "b")
-	export := owner
-	export.Store, export.StorePath = "an export", t.TempDir()+"/"
-	crash(t, export, 0)
-	must(t, os.Remove(export.StorePath))
-	idle := owner
-	idle.Store, idle.Client = "held nothing", ""
-	f, frames := begin(t, idle, shape)
-	must(t, errors.Join(frames.Release(), f.Close()))
-	leave("replaced", "c")
-	must(t, errors.Join(os.Remove(filepath.Join(images, "b")), os.Truncate(leave("damaged", "d"), 10)))
-	want = append(want, leave("replacement", "c"), filepath.Join(owner.Dirs[0], "other.buffer"))
-	must(t, os.WriteFile(want[2], nil, 0o600))
-	running, frames := begin(t, owner, shape)
-	want = append(want, running.Path())
-	must(t, ForgetClient(owner.Dirs, owner.Client))
-	if slices.Sort(want); !slices.Equal(files(owner.Dirs...), want) {
-		t.Errorf("left %q, want %q", files(owner.Dirs...), want)
-	}
-	must(t, errors.Join(frames.Release(), running.Retire(true), ForgetClient(owner.Dirs, "another client")))
+	must(t, ForgetClient(owner.Dirs, "another client"))
 	kept := len(files(owner.Dirs...))
-	if must(t, ForgetClient(owner.Dirs, owner.Client)); kept != 4 || len(files(owner.Dirs...)) != 3 {
-		t.Errorf("%d files with the record, and then %q", kept, files(owner.Dirs...))
+	must(t, ForgetClient(owner.Dirs, owner.Client))
+	unused := List(owner.Dirs)
+	aside := slices.DeleteFunc(slices.Clone(unused), func(u Unused) bool { return !u.SetAside })
+	if kept != 4 || len(unused) != 3 || len(aside) != 2 || !slices.Contains(files(owner.Dirs...), theirs) {
+		t.Fatalf("%d files with the record, and then %+v", kept, unused)
+	}
+	if after, _ := os.ReadFile(aside[1].Path); !bytes.Equal(after, before) || aside[1].Backing != owner.Backing {
+		t.Errorf("%+v is not as it was left", aside[1])
+	}
+	for _, answer := range []error{errors.New("no"), nil} {
+		err := Dispose(aside[1].Path, func(left Leftover, unreadable error) error {
+			if unreadable != nil || !slices.Equal(left.Pages, pages) {
+				t.Errorf("it holds %+v: %v", left, unreadable)
+			}
+			return answer
+		})
+		if _, missing := os.Stat(aside[1].Path); !errors.Is(err, answer) || (missing != nil) != (answer == nil) {
+			t.Errorf("after the answer %v: %v, %v", answer, err, missing)
+		}
 	}
 }

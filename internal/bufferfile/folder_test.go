@@ -26,7 +26,7 @@ func TestAFolderThatCannotBeEnteredIsPassedOver(t *testing.T) {
 		t.Errorf("the buffer is in %q", f.Path())
 	}
 	must(t, errors.Join(frames.Release(), f.Close()))
-	if removed, err := Remove(owner.Dirs, owner.Store); !removed || err != nil {
-		t.Errorf("removed: %v, %v", removed, err)
+	if unused := List(owner.Dirs); len(unused) != 1 {
+		t.Errorf("listed %+v", unused)
 	}
 }

@@ -1,11 +1,27 @@
 package bufferfile
 
-// Handle carries a File, or none, through a public package's options. It has no
-// methods, so that File's do not become part of the API that releases promise.
-type Handle struct{ file *File }
+import "coalesced/internal/journal"
 
-// Wrap returns a handle on f, which may be nil.
-func Wrap(f *File) Handle { return Handle{f} }
+// Start is what the daemon has found and decided before it opens a buffer.
+type Start struct {
+	File   *File             // may be nil
+	Logged *journal.Contents // of the journal, if that has been read and admitted
+	// Ready, if set, is called once the journal has its header, and before any of the
+	// leftover is written back or logged.
+	Ready func() error
+}
 
-// Unwrap returns the handle's file, or nil.
-func Unwrap(h Handle) *File { return h.file }
+// Handle carries a Start through a public package's options. It has no methods, so that
+// File's do not become part of the API that releases promise.
+type Handle struct{ start *Start }
+
+// Wrap returns a handle on s.
+func Wrap(s Start) Handle { return Handle{&s} }
+
+// Unwrap returns the zero Start for the zero Handle.
+func Unwrap(h Handle) (s Start) {
+	if h.start != nil {
+		s = *h.start
+	}
+	return s
+}

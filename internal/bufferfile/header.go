@@ -3,22 +3,21 @@ package bufferfile
 import (
 	"bytes"
 	"crypto/sha256"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc32"
 	"os"
 	"sync"
-	"sync/atomic"
 	"unsafe"
 
 	"coalesced/internal/address"
+	"coalesced/internal/evidence"
 )
 
 const (
-	version    = 1
+	version    = 2
 	magic      = "COALBUFR"
-	headerSize = address.PageSize - 64 // the notes take the rest of the page
+	headerSize = address.PageSize - 64 // the gauges take the rest of the page
 )
 
 var (
@@ -53,12 +52,22 @@ type header struct {
 	Version  uint32
 	Boot     digest
 
-	Store, Client, Lineage digest
-	State                  state
-	Shape
-	Device uint64 // of the file system that holds Path
-	Path   [headerSize - 112]byte
+	Key, Client, Lineage digest
+	State                state
+	PageShift            uint32
+	StoreSize, Frames    int64
+	_                    uint64
+	Backing              [3504]byte
+
+	// In version 1 these are the end of a path.
+	Identity  digest
+	Runs      [2]int64
+	Witnesses [evidence.MaxWitnesses]evidence.Witness
 }
+
+func (h *header) bytes() []byte   { return unsafe.Slice((*byte)(unsafe.Pointer(h)), unsafe.Sizeof(*h)) }
+func (h *header) shape() Shape    { return Shape{h.PageShift, h.StoreSize, h.Frames} }
+func (h *header) backing() string { return string(bytes.TrimRight(h.Backing[:], "\x00")) }
 
 // Shape is what the frames of a file were laid out for.
 type Shape struct {
@@ -72,11 +81,10 @@ var thisBoot = sync.OnceValue(func() digest {
 	return digestOf(string(id))
 })
 
-func (h header) encode() []byte {
-	h.Magic, h.Version = [8]byte([]byte(magic)), version
-	raw, _ := binary.Append(nil, binary.NativeEndian, h) // fails only for a type of no fixed size
-	binary.NativeEndian.PutUint32(raw[8:], crc32.Checksum(raw[12:], castagnoli))
-	return raw
+func (h *header) encode() []byte {
+	h.Magic, h.Version, h.Boot = [8]byte([]byte(magic)), version, thisBoot()
+	h.Checksum = crc32.Checksum(h.bytes()[12:], castagnoli)
+	return h.bytes()
 }
 
 // readHeader accepts only a header of this boot, in a file that has all its frames.
@@ -88,17 +96,15 @@ func readHeader(file *os.File) (h header, err error) {
 	if info.Size() < address.PageSize {
 		return h, errDamaged
 	}
-	raw := make([]byte, headerSize)
-	if _, err := file.ReadAt(raw, 0); err != nil {
+	if _, err := file.ReadAt(h.bytes(), 0); err != nil {
 		return h, err
 	}
-	_, _ = binary.Decode(raw, binary.NativeEndian, &h) // raw has its size
 	switch {
-	case string(h.Magic[:]) != magic || h.Checksum != crc32.Checksum(raw[12:], castagnoli):
+	case string(h.Magic[:]) != magic || h.Checksum != crc32.Checksum(h.bytes()[12:], castagnoli):
 		return h, errDamaged
 	case h.Boot != thisBoot():
 		return h, errOtherBoot
-	case h.Version != version:
+	case h.Version != version && h.Version != 1:
 		return h, fmt.Errorf("%w: it is version %d and this release reads version %d", ErrVersion, h.Version, version)
 	case h.Frames < 0 || h.Frames > maxFrames || info.Size() < fileSize(h.Frames):
 		return h, errDamaged
@@ -106,28 +112,13 @@ func readHeader(file *os.File) (h header, err error) {
 	return h, nil
 }
 
-func (h header) path() string { return string(bytes.TrimRight(h.Path[:], "\x00")) }
-
-// notes follow the header, and change too often to be part of it. Damage to one
-// fails the comparison that it is for.
-type notes struct {
-	low, high  atomic.Int64 // bound the store's odometer
-	journal    atomic.Uint64
-	generation atomic.Uint64
-	ringOpen   atomic.Uint64 // 1 while that generation may be continued
-	witnessEnd atomic.Int64  // 0 for none
-	witness    atomic.Uint64 // its length, then its checksum
+// gauges follow the header, and change too often to be part of it. Damage to one fails
+// the comparison that it is for.
+type gauges struct {
+	low, high  uint64 // bound the store's meter
+	journal    uint64
+	generation uint64
+	ringOpen   uint64 // 1 while that generation may be continued
 }
 
-func notesIn(page []byte) *notes { return (*notes)(unsafe.Pointer(&page[headerSize])) }
-
-func (n *notes) copyTo(to *notes) *notes {
-	to.low.Store(n.low.Load())
-	to.high.Store(n.high.Load())
-	to.journal.Store(n.journal.Load())
-	to.generation.Store(n.generation.Load())
-	to.ringOpen.Store(n.ringOpen.Load())
-	to.witnessEnd.Store(n.witnessEnd.Load())
-	to.witness.Store(n.witness.Load())
-	return to
-}
+func gaugesIn(page []byte) *gauges { return (*gauges)(unsafe.Pointer(&page[headerSize])) }

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"coalesced/coalesce"
+	"coalesced/internal/evidence"
 	"coalesced/test/faultstore"
 )
 
@@ -24,13 +25,13 @@ func must(t *testing.T, err error) {
 	}
 }
 
-type notes struct {
+type marker struct {
 	count      atomic.Uint64
 	distrusted atomic.Bool
 }
 
-func (n *notes) NoteCount(count uint64, _ bool) { n.count.Store(count) }
-func (n *notes) Distrust() error                { n.distrusted.Store(true); return nil }
+func (n *marker) KeepCount(count uint64, _ bool) { n.count.Store(count) }
+func (n *marker) Distrust() error                { n.distrusted.Store(true); return nil }
 
 type unhinted struct{ *faultstore.Store }
 
@@ -38,7 +39,7 @@ func (unhinted) Prefetch(_, _ int64) error { return nil }
 
 type rig struct {
 	*coalesce.Disk
-	notes
+	marker
 	machine        *faultstore.Machine
 	store, journal *faultstore.Store
 	keeper         *Keeper
@@ -52,18 +53,31 @@ func newRig(seed uint64, images [][]byte) *rig {
 
 func blank() [][]byte { return [][]byte{make([]byte, storeSize), make([]byte, journalSize)} }
 
+// noBuffer keeps no evidence.
+type noBuffer struct{ evidence.Keeper }
+
+func (noBuffer) SetWitnesses([]evidence.Witness) {}
+
+func (r *rig) keep(found Stamp) *evidence.Tracker {
+	store := &evidence.Tracker{Store: unhinted{r.store}, Sampling: evidence.Samples, Keeper: noBuffer{}}
+	r.keeper = Keep(r.journal, found, store, &r.marker, 0)
+	return store
+}
+
 func (r *rig) open(t *testing.T) {
-	r.keeper = NewKeeper(unhinted{r.store}, r.journal, &r.notes, Read(r.journal), 0, true)
+	found := Read(r.journal)
+	store := r.keep(found)
+	store.Begin(evidence.Hear(r.store, found.Witnesses).For)
 	var err error
-	r.Disk, err = coalesce.Open(t.Context(), r.keeper.Store(), coalesce.Options{
+	r.Disk, err = coalesce.Open(t.Context(), store, coalesce.Options{
 		BufferSize: 64 << 10, BlockSize: 32 << 10, Cheapest: true, Journal: r.keeper.Journal(), StoreID: "store",
 	})
 	must(t, err)
-	must(t, r.keeper.Begin(true))
+	must(t, r.keeper.Begin())
 }
 
 // Whatever a power cut leaves, in a run or in the recovery from another cut, the
-// store passes the stamp and the count is not behind its note.
+// store passes the stamp and the count is not behind the marker's.
 func TestNoPowerCutLooksLikeARestore(t *testing.T) {
 	var cuts, witnessed int
 	images := blank()
@@ -74,13 +88,13 @@ func TestNoPowerCutLooksLikeARestore(t *testing.T) {
 		r.machine.SetAfter(func() {
 			mu.Lock()
 			defer mu.Unlock()
-			noted := r.count.Load()
+			marked := r.count.Load()
 			left := r.machine.Cut()
 			s := Read(bytes.NewReader(left[1]))
-			if offset, differs := s.Check(bytes.NewReader(left[0])); differs || s.Count < noted {
-				t.Errorf("seed %d: differs %v at %d, count %d, noted %d", seed, differs, offset, s.Count, noted)
+			if against := evidence.Hear(bytes.NewReader(left[0]), s.Witnesses).Against; against != nil || s.Count < marked {
+				t.Errorf("seed %d: against %v, count %d, marked %d", seed, against, s.Count, marked)
 			}
-			if cuts++; len(s.witnesses) > 0 {
+			if cuts++; len(s.Witnesses) > 0 {
 				witnessed++
 			}
 			if chance.IntN(50) == 0 {
@@ -135,7 +149,7 @@ func TestStoreMovesOnWhileTheJournalFails(t *testing.T) {
 
 func TestFailedSyncReachesTheJournalsWriter(t *testing.T) {
 	r := newRig(1, blank())
-	k := NewKeeper(unhinted{r.store}, r.journal, &r.notes, Stamp{Count: 1}, 0, true)
+	store := r.keep(Stamp{Count: 1})
 	lost := errors.New("lost")
 	r.machine.SetHook(func(c faultstore.Call) error {
 		if c.Store == r.journal && c.Kind == faultstore.Sync {
@@ -143,11 +157,11 @@ func TestFailedSyncReachesTheJournalsWriter(t *testing.T) {
 		}
 		return nil
 	})
-	_, err := k.Store().WriteAt([]byte{1}, 0)
-	must(t, errors.Join(err, k.Store().Sync()))
+	_, err := store.WriteAt([]byte{1}, 0)
+	must(t, errors.Join(err, store.Sync()))
 	r.machine.SetHook(nil)
-	if err := k.Journal().Sync(); !errors.Is(err, lost) {
+	if err := r.keeper.Journal().Sync(); !errors.Is(err, lost) {
 		t.Errorf("Sync gave %v", err)
 	}
-	k.End()
+	r.keeper.End()
 }

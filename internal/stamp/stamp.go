@@ -1,13 +1,9 @@
 // Package stamp records, in a journal, which state of its store the journal
 // continues, so that neither is combined with an older copy of the other.
 //
-// A stamp has a count, which grows as the journal or the store moves on and is
-// also noted on the store. A journal whose count is below that note is an old
-// copy. A stamp also has witnesses: checksums of a few ranges that the store has
-// synced. A store that fails one has been changed by someone else.
-//
-// No crash can fake either: a count is noted only once the journal has synced it,
-// and a witness is durably withdrawn before its range is changed.
+// A stamp lists the store's witnesses. It also has a count, which grows as the journal
+// or the store moves on, and which the store's marker is told once the journal has
+// synced it. A journal whose count is below the marker's is an old copy.
 //
 // The stamp is the journal's second sector, which its own format leaves as zeroes
 // and does not read. Numbers are little-endian, and checksums CRC-32C.
@@ -27,15 +23,13 @@ import (
 
 	"coalesced/backend"
 	"coalesced/internal/address"
-	"coalesced/internal/aligned"
+	"coalesced/internal/evidence"
 )
 
 const (
-	magic        = "COALSTMP\x01\x00\x00\x00"
-	place, size  = address.SectorSize, address.SectorSize
-	headersEnd   = 2 * address.PageSize
-	maxWitnesses = 16
-	maxWitnessed = 4 << 20
+	magic       = "COALSTMP\x01\x00\x00\x00"
+	place, size = address.SectorSize, address.SectorSize
+	headersEnd  = 2 * address.PageSize
 )
 
 var (
@@ -46,24 +40,7 @@ var (
 // Stamp is the zero value for a journal that has none.
 type Stamp struct {
 	Count     uint64
-	witnesses []witness
-}
-
-// witness is in the store's offsets.
-type witness struct {
-	address.Span
-	sum uint32
-}
-
-func witnessOf(p []byte, offset int64) witness {
-	p = p[:min(len(p), maxWitnessed)]
-	return witness{address.Span{From: offset, To: offset + int64(len(p))}, crc32.Checksum(p, castagnoli)}
-}
-
-func readWitness(store io.ReaderAt, s address.Span) (w witness, ok bool) {
-	p := aligned.Bytes(int(s.Len()))
-	n, _ := store.ReadAt(p, s.From)
-	return witnessOf(p, s.From), n == len(p)
+	Witnesses []evidence.Witness
 }
 
 // Read takes a stamp that cannot be read, or is damaged, for none.
@@ -73,20 +50,18 @@ func Read(journal io.ReaderAt) (s Stamp) {
 		return Stamp{}
 	}
 	s.Count = le.Uint64(raw[16:])
-	for i := range min(le.Uint64(raw[24:]), maxWitnesses) {
+	for i := range min(le.Uint64(raw[24:]), evidence.MaxWitnesses) {
 		entry := raw[32+16*i:]
 		from, length := int64(le.Uint64(entry)), int64(le.Uint32(entry[8:]))
-		if from >= 0 && from < 1<<62 && length <= maxWitnessed {
-			s.witnesses = append(s.witnesses, witness{address.Span{From: from, To: from + length}, le.Uint32(entry[12:])})
-		}
+		s.Witnesses = append(s.Witnesses, evidence.Witness{Span: address.Span{From: from, To: from + length}, Sum: le.Uint32(entry[12:])})
 	}
 	return s
 }
 
 func (s Stamp) encode() []byte {
-	raw := le.AppendUint64(le.AppendUint64(append([]byte(magic), 0, 0, 0, 0), s.Count), uint64(len(s.witnesses)))
-	for _, w := range s.witnesses {
-		raw = le.AppendUint32(le.AppendUint32(le.AppendUint64(raw, uint64(w.From)), uint32(w.Len())), w.sum)
+	raw := le.AppendUint64(le.AppendUint64(append([]byte(magic), 0, 0, 0, 0), s.Count), uint64(len(s.Witnesses)))
+	for _, w := range s.Witnesses {
+		raw = le.AppendUint32(le.AppendUint32(le.AppendUint64(raw, uint64(w.From)), uint32(w.Len())), w.Sum)
 	}
 	raw = append(raw, make([]byte, size-len(raw))...)
 	le.PutUint32(raw[12:], crc32.Checksum(raw[16:], castagnoli))
@@ -104,15 +79,4 @@ func DropWitnesses(journal backend.Backend) error {
 		return err
 	}
 	return journal.Sync()
-}
-
-// Check returns the offset of a range in which store differs from the stamp. A
-// range that cannot be read says nothing.
-func (s Stamp) Check(store io.ReaderAt) (offset int64, differs bool) {
-	for _, w := range s.witnesses {
-		if found, ok := readWitness(store, w.Span); ok && found != w {
-			return w.From, true
-		}
-	}
-	return 0, false
 }

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"os"
 	"testing"
+
+	"coalesced/internal/evidence"
 )
 
 // The file is the start of a journal whose store held 4 KiB of "w" at offset 8192.
@@ -13,12 +15,12 @@ func TestReadsVersion1(t *testing.T) {
 	store := make([]byte, 16<<10)
 	copy(store[8192:], bytes.Repeat([]byte("w"), 4096))
 	s := Read(bytes.NewReader(journal))
-	if _, differs := s.Check(bytes.NewReader(store)); differs || s.Count != 7 {
-		t.Errorf("count %d, differs %v", s.Count, differs)
+	if heard := evidence.Hear(bytes.NewReader(store), s.Witnesses); len(heard.For) != 1 || heard.Against != nil || s.Count != 7 {
+		t.Errorf("count %d, %+v", s.Count, heard)
 	}
 	store[9000]++
-	if offset, differs := s.Check(bytes.NewReader(store)); !differs || offset != 8192 {
-		t.Errorf("a changed store: differs %v at %d", differs, offset)
+	if against := evidence.Hear(bytes.NewReader(store), s.Witnesses).Against; len(against) != 1 || against[0].From != 8192 {
+		t.Errorf("a changed store: %+v", against)
 	}
 	journal[place+20]++
 	if s := Read(bytes.NewReader(journal)); s.Count != 0 {

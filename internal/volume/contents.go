@@ -5,9 +5,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
-
-	"golang.org/x/sys/unix"
 
 	"coalesced/backend"
 	"coalesced/internal/signature"
@@ -18,11 +15,12 @@ var ErrNotRaw = errors.New("the backing store is not a raw disk")
 
 // checkContents refuses a store that is not a raw disk. Clients can write any
 // header, so it is only for a store that has not been served before.
-func (s *store) checkContents(spec Spec) error {
+func (s *store) checkContents() error {
+	spec := s.spec
 	if spec.ForceRaw {
 		return nil
 	}
-	format := signature.Container(s.device, s.size)
+	format := signature.Container(s, s.size)
 	if format == "" {
 		return nil
 	}
@@ -49,26 +47,12 @@ func adviceFor(format, backing string) string {
 	return "Convert it with `qemu-img convert -O raw`, or serve it with\n  " + command + "\nand give " + flags + "."
 }
 
-// warnOfClaimants warns if the host would use a backing device by itself, and so
-// go past the buffer and the journal. Nothing scans a file or an export.
-func (s *store) warnOfClaimants(spec Spec) {
-	var stat unix.Stat_t
-	if unix.Stat(spec.Backing, &stat) != nil || stat.Mode&unix.S_IFMT != unix.S_IFBLK {
-		return
+// SectorSize returns the sector size with which to attach the disk. It is for a volume
+// that has had no writes since it was opened, and reads past an empty buffer.
+func (v *Volume) SectorSize() int64 {
+	size, _ := v.Size()           // a Disk knows its size
+	if v.Stats().DirtyBytes > 0 { // left by a crash
+		return signature.SectorSize(v.Disk, size)
 	}
-	switch found := signature.AutoActivated(s.device, s.size); {
-	case found == "":
-	case hiddenByUdev(stat.Rdev):
-		spec.logger().Info("udev leaves the backing device alone; LVM's and mdadm's own scans need the filters in docs/devices.md",
-			"device", spec.Backing, "holds", found)
-	default:
-		spec.logger().Warn("udev may activate what is on the backing device whenever the daemon is not running, "+
-			"past the journal; hide the device as docs/devices.md describes", "device", spec.Backing, "holds", found)
-	}
-}
-
-// hiddenByUdev reports whether the packaged udev rule has marked the device.
-func hiddenByUdev(device uint64) bool {
-	record, _ := os.ReadFile(fmt.Sprintf("/run/udev/data/b%d:%d", unix.Major(device), unix.Minor(device)))
-	return strings.Contains(string(record), "E:COALESCED_BACKING=")
+	return signature.SectorSize(v.store, size)
 }

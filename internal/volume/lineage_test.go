@@ -8,7 +8,10 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"coalesced/coalesce"
+	"coalesced/internal/poll"
 )
 
 var unflushed = bytes.Repeat([]byte("pending!"), 700)
@@ -29,9 +32,9 @@ var endings = map[string]func(*Volume) error{"stopped": (*Volume).Close, "killed
 
 // die takes the files from under a buffer, and leaves a copy of its own in that one's place.
 func die(v *Volume) error {
-	err := v.closeFiles()
-	if left, missing := os.ReadFile(v.heritage.path); missing == nil {
-		err = errors.Join(err, os.Remove(v.heritage.path), os.WriteFile(v.heritage.path, left, 0o600))
+	path, err := v.buffer.Path(), v.closeFiles()
+	if left, missing := os.ReadFile(path); missing == nil {
+		err = errors.Join(err, os.Remove(path), os.WriteFile(path, left, 0o600))
 	}
 	go v.Disk.Close() // fails, after ten seconds
 	return err
@@ -44,8 +47,24 @@ func runAndEnd(t *testing.T, spec Spec, end func(*Volume) error) (lineage string
 	must(t, v.Drain(t.Context()))
 	_, err := v.WriteAt(unflushed, 100)
 	must(t, errors.Join(err, end(v)))
-	time.Sleep(20 * time.Millisecond) // the clock of a file system is coarse
+	awaitTick(t)
 	return v.Lineage
+}
+
+// awaitTick returns once the coarse clock that stamps files has moved on.
+func awaitTick(t *testing.T) {
+	began := time.Now()
+	if !poll.Within(time.Minute, func() bool {
+		var now unix.Timespec
+		return unix.ClockGettime(unix.CLOCK_REALTIME_COARSE, &now) == nil && now.Nano() > began.UnixNano()
+	}) {
+		t.Fatal("the clock stands still")
+	}
+}
+
+func setAside(spec Spec) []string {
+	paths, _ := filepath.Glob(filepath.Join(spec.BufferDirs[0], "*.aside"))
+	return paths
 }
 
 func showsUnflushed(t *testing.T, v *Volume) bool {
@@ -126,6 +145,9 @@ func TestLineageEndsAtAGap(t *testing.T) {
 					if v.Lineage == old || v.Gap == "" || showsUnflushed(t, v) != (ending == "stopped") {
 						t.Errorf("lineage %s after %s, gap %q", v.Lineage, old, v.Gap)
 					}
+					if kept := len(setAside(spec)) == 1; kept != (ending == "killed" && name != "removed") {
+						t.Errorf("%q are set aside", setAside(spec))
+					}
 					must(t, v.Close())
 				})
 			})
@@ -185,13 +207,11 @@ func TestAWriteUnderWayAtTheKill(t *testing.T) {
 		onFileAndDevice(t, func(t *testing.T, spec Spec) {
 			spec = awaited(t, withoutJournal(spec))
 			want := runAndEnd(t, spec, func(v *Volume) error {
-				v.heritage.metered.slowest = 0
-				v.heritage.metered.change(int64(len(flushed)))
+				v.buffer.SetBounds(v.store.meter.Allow(v.buffer.Bounds(), int64(len(flushed))))
 				_, err := v.store.WriteAt(flushed, 256<<10)
 				return errors.Join(err, die(v))
 			})
 			if foreign {
-				time.Sleep(changeGrace + 50*time.Millisecond)
 				overwrite(t, spec.Backing, make([]byte, diskSize))
 			}
 			v := open(t, spec)

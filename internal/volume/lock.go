@@ -10,23 +10,28 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"coalesced/internal/poll"
 )
 
 // lockName is an empty file in the state folder. Each upstream export is locked
 // as one byte of it, so a crash leaves nothing to clean up.
 const lockName = "upstream.lock"
 
-// claim locks an upstream export against everyone who shares its marker. Like the
-// marker, it is done without if the state folder cannot be used.
-func (s *store) claim(spec Spec) (err error) {
-	s.lock, err = lockIdentity(s.stateDir, s.device.Identity(), spec.ReadOnly)
+// lockPatience is for a process that is exiting or being forked.
+const lockPatience = 250 * time.Millisecond
+
+// lockRemote locks an export or a bucket against everyone who shares the state folder.
+// Like the marker, the lock is done without if that cannot be used, and is then nil.
+func lockRemote(spec Spec, identity string) (*os.File, error) {
+	lock, err := lockIdentity(spec.stateDir(), identity, spec.ReadOnly)
 	if errors.Is(err, unix.EAGAIN) {
-		return fmt.Errorf("%q is in use: another daemon or journal command has it open; stop that first: %w", spec.Backing, unix.EBUSY)
+		return nil, fmt.Errorf("%q is in use: another daemon or journal command has it open; stop that first: %w", spec.Backing, unix.EBUSY)
 	}
 	if err != nil {
 		spec.logger().Warn("no lock can be kept, so a second daemon on this export will not be refused", "error", err)
 	}
-	return nil
+	return lock, nil
 }
 
 // lockIdentity returns the file that holds the lock, or EAGAIN if another does.
@@ -43,15 +48,7 @@ func lockIdentity(dir, identity string, shared bool) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A process that is exiting or being forked holds its lock for a moment.
-	const attempts, pause = 10, 25 * time.Millisecond
-	for range attempts {
-		if err = unix.FcntlFlock(file.Fd(), unix.F_OFD_SETLK, &region); !errors.Is(err, unix.EAGAIN) {
-			break
-		}
-		time.Sleep(pause)
-	}
-	if err != nil {
+	if _, err := poll.Lock(lockPatience, func() error { return unix.FcntlFlock(file.Fd(), unix.F_OFD_SETLK, &region) }); err != nil {
 		return nil, errors.Join(&os.PathError{Op: "lock", Path: file.Name(), Err: err}, file.Close())
 	}
 	return file, nil

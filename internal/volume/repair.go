@@ -10,6 +10,7 @@ import (
 	"coalesced/coalesce"
 	"coalesced/internal/journal"
 	"coalesced/internal/stamp"
+	"coalesced/internal/volume/continuity"
 )
 
 // Report describes a journal.
@@ -56,7 +57,7 @@ func Inspect(ctx context.Context, path string) (Report, error) {
 
 func openExisting(path string, readOnly bool) (*journalFile, error) {
 	j, err := openJournal(path, readOnly)
-	if err == nil && j.file == nil {
+	if err == nil && j.File == nil {
 		return nil, j.explain(fmt.Errorf("it is missing or empty: %w", fs.ErrNotExist))
 	}
 	return j, err
@@ -65,16 +66,16 @@ func openExisting(path string, readOnly bool) (*journalFile, error) {
 func (j *journalFile) report(ctx context.Context) (Report, error) {
 	r := Report{Path: j.path, Version: journal.Version, State: Clean, Size: j.size, Ranges: []Range{}}
 	if j.blank() {
-		return r, j.explain(journal.CheckRoom(j.file, j.header, j.size))
+		return r, j.explain(journal.CheckRoom(j, j.header, j.size))
 	}
 	if errors.Is(j.headerErr, journal.ErrDamaged) {
 		r.State, r.Damage = Damaged, j.headerErr.Error()
 		return r, nil
 	}
-	contents, err := j.read(ctx)
-	if err != nil {
+	if err := j.salvage(ctx); err != nil {
 		return Report{}, j.explain(err)
 	}
+	contents := j.contents
 	r.ID, r.Size, r.Store, r.StoreSize = j.header.ID.String(), j.header.Size(), j.header.StoreName, j.header.StoreSize
 	r.Records = contents.Records
 	for run := range contents.Runs() {
@@ -92,14 +93,25 @@ func (j *journalFile) report(ctx context.Context) (Report, error) {
 	return r, nil
 }
 
-// read returns what a recovery would replay or, after damage, all that can be
-// salvaged.
-func (j *journalFile) read(ctx context.Context) (*journal.Contents, error) {
-	contents, err := j.scan(ctx, journal.ScanOptions{})
-	if err != nil || contents.Damage == nil {
-		return contents, err
+// salvage scans for what a recovery would replay or, after damage, all that can be read.
+func (j *journalFile) salvage(ctx context.Context) error {
+	if j.headerErr != nil {
+		return j.headerErr
+	}
+	if err := j.scan(ctx, journal.ScanOptions{}); err != nil || j.contents.Damage == nil {
+		return err
 	}
 	return j.scan(ctx, journal.ScanOptions{Salvage: true})
+}
+
+// overrule comes before a command changes what the last run left. The new token sets
+// that run's buffer aside, as the evidence does where no marker can be kept.
+func (s *store) overrule(ctx context.Context) error {
+	err := s.start(ctx)
+	if err == nil && s.marks.Marker() != nil {
+		_ = s.mark(func(*continuity.Marker) {})
+	}
+	return err
 }
 
 // ReplayOptions lift the guards of Replay.
@@ -124,36 +136,33 @@ func Replay(ctx context.Context, spec Spec, opts ReplayOptions) (written int64, 
 	}
 	defer func() { err = errors.Join(err, s.Close(), j.close()) }()
 
-	contents, err := j.read(ctx)
-	switch {
-	case err != nil:
-	case !opts.Force:
-		err = checkBelongs(ctx, s, j, nil)
-	case !contents.Empty() && s.size < contents.StoreSize:
-		err = fmt.Errorf("it was written for a disk of %d bytes, and this one has only %d", contents.StoreSize, s.size)
+	if err := j.salvage(ctx); err != nil {
+		return 0, j.explain(err)
 	}
-	if err == nil && !opts.Salvage {
-		err = contents.Damage
+	facts, err := s.facts(ctx, j)
+	if err != nil {
+		return 0, err
+	}
+	contents := j.contents
+	facts.Given.Damaged = facts.Given.Damaged && !opts.Salvage
+	switch {
+	case !opts.Force:
+		err = s.refuse(continuity.Decide(facts).Refusal, j)
+	case facts.Given.Dirty && s.size < contents.StoreSize:
+		err = j.explain(fmt.Errorf("it was written for a disk of %d bytes, and this one has only %d", contents.StoreSize, s.size))
+	case facts.Given.Damaged:
+		err = j.explain(contents.Damage)
+	}
+	if err == nil {
+		err = s.overrule(ctx)
+	}
+	if err == nil {
+		err = j.explain(stamp.DropWitnesses(j))
 	}
 	if err != nil {
-		return 0, j.explain(err)
-	}
-	if !opts.Force {
-		if err := checkWhole(ctx, spec, s, j); err != nil {
-			return 0, err
-		}
-	}
-
-	if err := s.start(ctx); err != nil {
 		return 0, err
 	}
-	if err := dropLeftover(spec, s); err != nil {
-		return 0, err
-	}
-	if err := stamp.DropWitnesses(j.file); err != nil {
-		return 0, j.explain(err)
-	}
-	disk, err := coalesce.Open(ctx, s.device, s.tune(spec.Buffer))
+	disk, err := coalesce.Open(ctx, s.kind, s.options())
 	if err != nil {
 		return 0, err
 	}
@@ -161,13 +170,14 @@ func Replay(ctx context.Context, spec Spec, opts ReplayOptions) (written int64, 
 	if err := errors.Join(contents.Replay(ctx, progress), disk.Close()); err != nil {
 		return 0, fmt.Errorf("the replay did not finish, and the journal is kept: %w", err)
 	}
-	if err := journal.Discard(j.file); err != nil {
+	if err := journal.Discard(j); err != nil {
 		return 0, j.explain(err)
 	}
-	if j.is(s.marker) {
-		return progress.total, s.release()
+	if facts.Given.Is(facts.Store.Marker) {
+		return progress.total, s.marks.Release()
 	}
-	if err := checkWhole(ctx, spec, s, j); err != nil {
+	facts.Given = nil
+	if err := s.refuse(continuity.Decide(facts).Refusal, nil); err != nil {
 		return progress.total, fmt.Errorf("replayed %d bytes, but %w", progress.total, err)
 	}
 	return progress.total, nil
@@ -200,14 +210,16 @@ type Loss struct {
 // Either may be left out. Nothing changes unless confirm returns nil.
 func Discard(ctx context.Context, spec Spec, confirm func(Loss) error) (err error) {
 	var s *store
+	var m *continuity.Marker
 	if spec.Backing != "" {
 		spec.Size, spec.ReadOnly = 0, false
 		if s, err = connect(ctx, spec, nil); err != nil {
 			return err
 		}
 		defer func() { err = errors.Join(err, s.Close()) }()
+		m = s.marks.Marker()
 	}
-	awaits := s != nil && s.marker != nil && s.marker.InUse
+	awaits := m != nil && m.InUse
 
 	var loss Loss
 	var j *journalFile
@@ -222,27 +234,24 @@ func Discard(ctx context.Context, spec Spec, confirm func(Loss) error) (err erro
 		}
 		loss.Journal = &report
 	}
-	if awaits && !j.is(s.marker) {
-		loss.Awaited = s.marker.Path
+	if awaits && !j.describe("", 0).Is(m) {
+		loss.Awaited = m.Path
 	}
 	if err := confirm(loss); err != nil {
 		return err
 	}
 	if s != nil {
-		if err := s.start(ctx); err != nil {
-			return err
-		}
-		if err := dropLeftover(spec, s); err != nil {
+		if err := s.overrule(ctx); err != nil {
 			return err
 		}
 	}
 	if j != nil {
-		if err := journal.Discard(j.file); err != nil {
+		if err := journal.Discard(j); err != nil {
 			return j.explain(err)
 		}
 	}
 	if awaits {
-		return s.release()
+		return s.marks.Release()
 	}
 	return nil
 }

@@ -14,6 +14,8 @@ import (
 	"coalesced/backend"
 	"coalesced/coalesce"
 	"coalesced/internal/journal"
+	"coalesced/internal/poll"
+	"coalesced/internal/stamp"
 	"coalesced/test/testenv"
 )
 
@@ -65,8 +67,10 @@ func TestJournalCopiedWithinOneRun(t *testing.T) {
 			}
 		},
 		"only flushed": func(t *testing.T, v *Volume) {
-			time.Sleep(110 * time.Millisecond) // flushes alone count ten times a second
-			flush(t, v, newer, 0)
+			before := stamp.Read(v.journal).Count // flushes alone count ten times a second
+			if !poll.Within(time.Minute, func() bool { flush(t, v, newer, 0); return stamp.Read(v.journal).Count > before }) {
+				t.Fatal("the count stands still")
+			}
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -80,7 +84,7 @@ func TestJournalCopiedWithinOneRun(t *testing.T) {
 				latest := read(t, spec.Journal)
 				overwrite(t, spec.Journal, older)
 				refused(t, spec, ErrStaleJournal, spec.Backing, spec.Journal)
-				if name == "drained" && isRegular(spec.Backing) {
+				if name == "drained" && !isDevice(spec.Backing) {
 					must(t, os.RemoveAll(spec.StateDir))
 					refused(t, spec, ErrStaleJournal, spec.Backing, spec.Journal)
 				}

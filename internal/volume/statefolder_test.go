@@ -63,7 +63,7 @@ func TestNoFlushWhileNothingCanDisownALostJournal(t *testing.T) {
 	makeReadOnly(t, spec.StateDir)
 	v := open(t, spec)
 	flush(t, v, flushed, 0)
-	must(t, v.journal.file.Close()) // as when its device is unplugged
+	must(t, v.journal.Close()) // as when its device is unplugged
 	if v.AbandonJournal(t.Context()) == nil {
 		t.Error("the journal was given up, with its records in it")
 	}

@@ -4,163 +4,146 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"io/fs"
-	"os"
-	"sync"
+	"math/rand/v2"
+
+	"golang.org/x/sys/unix"
 
 	"coalesced/backend"
 	"coalesced/backend/s3"
 	"coalesced/coalesce"
 	"coalesced/internal/address"
 	"coalesced/internal/defaults"
-	"coalesced/internal/plan"
-	"coalesced/internal/stamp"
+	"coalesced/internal/evidence"
+	"coalesced/internal/volume/continuity"
 )
 
-// device is what files, upstream exports and object stores have in common.
-type device interface {
-	stamp.Store
-	Geometry() backend.Geometry
+// kind is a file, a device, an NBD export or a bucket, open and locked.
+type kind interface {
+	evidence.Store
+	continuity.Carrier
 	Identity() string
+	Outage() error
 	Close() error
+
+	// start creates or grows the disk, and makes this process its writer. Until then
+	// nothing is written.
+	start(context.Context) error
+	// tune sets the block size and the like, where the user has left them open.
+	tune(*coalesce.Options)
+	// watch returns nil for a store that is not on this machine.
+	watch() (*watchedFile, error)
+	requests() *s3.Requests
+}
+
+// traits are what a kind says of itself when it is opened.
+type traits struct {
+	name     string // in a few words
+	costs    backend.Costs
+	direct   bool
+	lasting  string // the identity, if the kind's own may change at the next mount
+	place    string // tells it from others of the same identity, until it is remounted
+	meter    evidence.Meter
+	sampling evidence.Sampling
+	shared   bool   // other machines reach it, so no start goes on without its marker
+	unmake   func() // undoes it, if it was made just now
+
+	// lastRun and run are set by a kind whose start leaves a token of its own. For the
+	// others, the marker carries one.
+	lastRun   *int64
+	run       int64
+	takenOver chan error
 }
 
 // store is an open backing store, with its marker.
 type store struct {
-	device
-	size        int64
-	direct      bool
-	costs       backend.Costs
-	kind        string   // of store, from which costs follow
-	file        string   // its path, if it is a regular file
-	handle      *os.File // of that file, for its attributes
-	identity    string
-	stateDir    string
-	markerPlace string   // where the marker was looked for
-	lock        *os.File // of a remote store; files and devices lock themselves
-
-	objects   *s3.Store // the device, if it is an object store
-	takenOver chan error
-
-	amending sync.Mutex // guards marker once the volume is open
-	marker   *marker    // nil if it has none
-	run      int64      // for each marker that is set
-	counts   countNotes
-}
-
-// openStore opens the backing store and has admit pass it, before the file is
-// created or grown. admit gets nil for a file that does not exist yet.
-func openStore(ctx context.Context, spec Spec, j *journalFile, admit func(*store) error) (*store, error) {
-	if s3.IsURI(spec.Backing) {
-		return openObjectStore(ctx, spec, j, admit)
-	}
-	if spec.Size > 0 && absent(spec.Backing) {
-		if err := admit(nil); err != nil {
-			return nil, err
-		}
-		return connect(ctx, spec, j)
-	}
-	asFound := spec
-	asFound.Size = 0
-	s, err := connect(ctx, asFound, j)
-	if err != nil {
-		return nil, err
-	}
-	if err := admit(s); err != nil {
-		return nil, errors.Join(err, s.Close())
-	}
-	if spec.Size == 0 || spec.Size == s.size {
-		return s, nil
-	}
-	if err := s.Close(); err != nil {
-		return nil, err
-	}
-	return connect(ctx, spec, j)
-}
-
-// absent reports whether path is missing, or an empty file.
-func absent(path string) bool {
-	info, err := os.Stat(path)
-	return errors.Is(err, fs.ErrNotExist) || err == nil && info.Mode().IsRegular() && info.Size() == 0
-}
-
-func isRegular(path string) bool {
-	info, err := os.Stat(path)
-	return err == nil && info.Mode().IsRegular()
+	kind
+	traits
+	spec      Spec
+	size      int64  // as it was found
+	identity  string // by which side files and markers know it
+	marks     *continuity.Marks
+	markedRun int64
 }
 
 // connect opens the store for use with j, which may be nil.
-func connect(ctx context.Context, spec Spec, j *journalFile) (*store, error) {
-	s := &store{stateDir: cmp.Or(spec.StateDir, DefaultStateDir())}
+func connect(ctx context.Context, spec Spec, j *journalFile) (s *store, err error) {
+	open := openFile
 	switch {
 	case s3.IsURI(spec.Backing):
-		if err := s.dialObjects(ctx, spec); err != nil {
-			return nil, err
-		}
+		open = openBucket
 	case backend.IsUpstreamURI(spec.Backing):
-		upstream, err := dialUpstream(ctx, spec)
-		if err != nil {
-			return nil, err
-		}
-		s.device, s.costs, s.kind = upstream, backend.Costs{Request: plan.DefaultRequestCost}, "an NBD export"
-		if err := s.claim(spec); err != nil {
-			return nil, errors.Join(err, s.Close())
-		}
-	default:
-		file, err := backend.OpenFile(spec.Backing, backend.FileOptions{Size: spec.Size, ReadOnly: spec.ReadOnly, NoDirect: spec.NoDirect})
-		if err != nil {
-			return nil, err
-		}
-		s.device, s.direct = file, file.Direct()
-		s.costs, s.kind = file.Costs()
-		if isRegular(spec.Backing) {
-			s.file = spec.Backing
-		}
+		open = openExport
+	case isDevice(spec.Backing):
+		open = openDevice
 	}
-	var err error
-	if s.size, err = s.Size(); err == nil {
-		err = s.identify(j)
+	s = &store{spec: spec}
+	if s.kind, s.traits, err = open(ctx, spec); err != nil {
+		return nil, err
 	}
-	if err != nil {
+	if s.unmake == nil {
+		s.size, _ = s.Size() // a store that is open knows its size
+	}
+	if err := s.identify(j); err != nil {
 		return nil, errors.Join(err, s.Close())
+	}
+	if s.lastRun == nil {
+		s.run = 1 + rand.Int64N(1<<62) //nolint:gosec // no secret
+		if s.markedRun = s.run; s.marks.Marker() != nil {
+			s.lastRun = new(s.marks.Marker().Run)
+		}
 	}
 	return s, nil
 }
 
-// Close closes the device, and only then lets others have it.
-func (s *store) Close() error {
-	err := s.device.Close()
-	for _, file := range []*os.File{s.handle, s.lock} {
-		if file != nil {
-			err = errors.Join(err, file.Close())
-		}
+// identify names the store, and reads its marker.
+func (s *store) identify(j *journalFile) (err error) {
+	s.identity = s.Identity()
+	if s.marks, err = continuity.ReadMarks(s.kind, s.spec.stateDir(), s.identity); err != nil || s.lasting == "" {
+		return err
 	}
+	// A run that knew the store by the kind's own name keeps it until a clean stop.
+	if m := s.marks.Marker(); m != nil && m.InUse && m.Store == s.identity || j != nil && j.header.Names(s.identity, s.size) && !j.header.Closed() {
+		return nil
+	}
+	s.identity = s.lasting
+	s.marks, err = continuity.ReadMarks(s.kind, s.spec.stateDir(), s.identity)
 	return err
 }
 
-// tune takes from the device what the user left open.
-func (s *store) tune(opts coalesce.Options) coalesce.Options {
-	g := s.Geometry()
-	if s.objects != nil {
-		opts.BlockSize, opts.Cheapest, opts.Parallelism = g.OptimalIOSize, false, cmp.Or(opts.Parallelism, ObjectParallelism)
-	}
-	if opts.BlockSize == 0 {
-		opts.BlockSize = defaults.BlockSize
-		// One page is what devices report that have no preference, and leaves
-		// nothing to combine.
-		if g.OptimalIOSize > address.PageSize && g.OptimalIOSize <= defaults.MaxBlockSize && g.OptimalIOSize%address.PageSize == 0 {
-			opts.BlockSize = g.OptimalIOSize
-		} else if ignored := max(g.IgnoredIOSize, g.OptimalIOSize); ignored > address.PageSize && opts.Logger != nil {
-			opts.Logger.Info("the device's optimal I/O size is ignored, since it is no likely stripe or erase block; "+
-				"if it is one, give --block-size", "optimal_io_size", ignored)
-		}
-	}
-	if file, ok := s.device.(*backend.File); ok {
-		g.AlignmentOffset = file.AlignmentFor(opts.BlockSize)
-	}
-	opts.AlignmentOffset = cmp.Or(opts.AlignmentOffset, g.AlignmentOffset)
+// mark changes the marker, and gives it this run's token.
+func (s *store) mark(change func(*continuity.Marker)) error {
+	return s.marks.Amend(func(m *continuity.Marker) {
+		change(m)
+		m.Run, m.Overwritten = s.markedRun, false
+	})
+}
+
+// options returns the buffer's, with what the user left open taken from the store.
+func (s *store) options() coalesce.Options {
+	opts := s.spec.Buffer
 	request := cmp.Or(opts.Costs.Request, s.costs.Request)
 	opts.Costs = s.costs
 	opts.Costs.Request = request
+	s.tune(&opts)
 	return opts
 }
+
+func chooseBlockSize(opts *coalesce.Options, g backend.Geometry) {
+	if opts.BlockSize != 0 {
+		return
+	}
+	opts.BlockSize = defaults.BlockSize
+	// One page is what devices report that have no preference, and leaves nothing to combine.
+	if g.OptimalIOSize > address.PageSize && g.OptimalIOSize <= defaults.MaxBlockSize && g.OptimalIOSize%address.PageSize == 0 {
+		opts.BlockSize = g.OptimalIOSize
+	} else if ignored := max(g.IgnoredIOSize, g.OptimalIOSize); ignored > address.PageSize && opts.Logger != nil {
+		opts.Logger.Info("the device's optimal I/O size is ignored, since it is no likely stripe or erase block; "+
+			"if it is one, give --block-size", "optimal_io_size", ignored)
+	}
+}
+
+// noAttributes is for a kind whose marker lies in the state folder.
+type noAttributes struct{}
+
+func (noAttributes) Attribute(string) ([]byte, string, error) { return nil, "", unix.ENOTSUP }
+func (noAttributes) SetAttribute(string, []byte, bool) error  { return unix.ENOTSUP }

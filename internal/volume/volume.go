@@ -1,102 +1,24 @@
-// Package volume opens a backing store, its journal and the buffer over them as
-// one, and refuses the combinations that would lose data.
+// Package volume opens a backing store, its journal and the buffer over them as one.
+//
+// A start gathers the facts, has package continuity judge them, and only then acts. Each
+// kind of store has a file of its own, and the rest sees only the interface in store.go.
 package volume
 
 import (
 	"cmp"
 	"context"
 	"errors"
-	"io/fs"
-	"log/slog"
-	"os"
-	"time"
+	"sync/atomic"
 
 	"coalesced/backend"
+	"coalesced/backend/s3"
 	"coalesced/coalesce"
 	"coalesced/internal/bufferfile"
-	"coalesced/internal/defaults"
+	"coalesced/internal/evidence"
 	"coalesced/internal/journal"
 	"coalesced/internal/stamp"
+	"coalesced/internal/volume/continuity"
 )
-
-// Spec says which volume to open, and how.
-type Spec struct {
-	Backing  string // a path, an NBD URI or an s3:// URI
-	Size     int64  // creates or grows a backing file, or a disk in a bucket
-	ReadOnly bool
-	NoDirect bool
-	ForceRaw bool // serves a store that looks like a container, such as qcow2
-	Upstream backend.UpstreamOptions
-	// UpstreamWait is how long an upstream server may take to become reachable.
-	UpstreamWait time.Duration
-
-	// An object store takes these, and Upstream.Timeout and UpstreamWait too.
-	TakeOver    string
-	AllowUnsafe bool
-
-	Journal     string // a path, or empty for none
-	JournalSize int64  // 0 for DefaultJournalSize
-	StateDir    string // empty for DefaultStateDir
-
-	// BufferDirs are the folders in which the buffer may outlive a crash, the best first.
-	BufferDirs []string
-	// Client names a client that waits across restarts, such as /dev/nbd0. A lineage
-	// passes only between processes that name the same.
-	Client string
-
-	// Buffer takes its block size, alignment and request cost from the device, if
-	// they are 0, and the rest of its costs always. Its journal fields are set by Open.
-	Buffer coalesce.Options
-}
-
-// DefaultJournalSize returns the journal's size for a buffer.
-func DefaultJournalSize(buffer int64) int64 { return max(4*buffer, journal.MinSize(buffer)) }
-
-func (s Spec) bufferSize() int64 { return cmp.Or(s.Buffer.BufferSize, defaults.BufferSize) }
-
-// journalSize raises a size of four times a tiny buffer to the least that works.
-func (s Spec) journalSize() int64 {
-	buffer := s.bufferSize()
-	if s.JournalSize == 0 || s.JournalSize >= 4*buffer {
-		return max(s.JournalSize, DefaultJournalSize(buffer))
-	}
-	return s.JournalSize
-}
-
-func (s Spec) logger() *slog.Logger { return cmp.Or(s.Buffer.Logger, slog.New(slog.DiscardHandler)) }
-
-// Validate reports what is wrong with s. It opens nothing.
-func (s Spec) Validate() error {
-	switch {
-	case s.Backing == "":
-		return errors.New("no backing store is given")
-	case s.Size < 0 || s.JournalSize < 0:
-		return errors.New("a size cannot be negative")
-	case s.Size != 0 && backend.IsUpstreamURI(s.Backing):
-		return errors.New("an upstream export has its own size: leave the size out")
-	case s.Journal == "" && s.JournalSize != 0:
-		return errors.New("a journal size is given, but no journal")
-	case s.Journal != "" && s.ReadOnly:
-		return errors.New("a read-only disk takes no journal: leave one of the two out")
-	case s.Journal == s.Backing:
-		return errors.New("the journal and the backing store must be different files")
-	case IsURI(s.Journal):
-		return errors.New("the journal must be a local file or device")
-	}
-	if backend.IsUpstreamURI(s.Backing) {
-		if err := s.Upstream.Validate(s.Backing); err != nil {
-			return err
-		}
-	}
-	if err := s.validateObjects(); err != nil {
-		return err
-	}
-	opts := s.Buffer
-	if s.Journal != "" {
-		opts.JournalSize = s.journalSize()
-	}
-	return opts.Validate()
-}
 
 // Volume is an open disk.
 type Volume struct {
@@ -110,104 +32,122 @@ type Volume struct {
 	// acknowledged, and no other. Otherwise it is new, and Gap says why.
 	Lineage, Gap string
 
-	store    *store
-	journal  *journalFile  // nil without one
-	keeper   *stamp.Keeper // likewise
-	heritage heritage
+	spec    Spec
+	store   *store
+	tracked *evidence.Tracker // the view of store through which all changes go
+	journal *journalFile      // nil without one
+	keeper  *stamp.Keeper     // likewise
+	buffer  *bufferfile.File
+	watch   *Watch      // nil until it is asked for
+	forgot  atomic.Bool // the client no longer waits for the next process
 }
 
-// Open opens a volume, and recovers its journal. What it refuses, it leaves as
-// it found it.
+// Open opens a volume, and recovers its journal. What it refuses, it leaves as it found it.
 func Open(ctx context.Context, spec Spec) (_ *Volume, err error) {
 	if err := spec.Validate(); err != nil {
 		return nil, err
 	}
-	v := &Volume{}
-	_, statErr := os.Lstat(spec.Backing)
+	v := &Volume{spec: spec}
 	defer func() {
-		if err == nil {
-			return
+		if err != nil && v.store != nil && v.store.unmake != nil {
+			v.store.unmake()
 		}
-		if v.store != nil && v.store.file != "" && errors.Is(statErr, fs.ErrNotExist) {
-			_ = os.Remove(spec.Backing) // made just now, and still locked
+		if err != nil {
+			err = errors.Join(err, v.closeFiles())
 		}
-		err = errors.Join(err, v.closeFiles())
 	}()
-	if spec.Journal != "" {
-		if v.journal, err = openJournal(spec.Journal, false); err != nil {
-			return nil, err
-		}
-	}
-	admit := func(s *store) error {
-		if err := admit(ctx, spec, s, v.journal); err != nil {
-			return err
-		}
-		return v.heritage.find(spec, s)
-	}
-	if v.store, err = openStore(ctx, spec, v.journal, admit); err != nil {
-		return nil, err
-	}
-
-	v.store.warnOfClaimants(spec)
-	opts := v.store.tune(spec.Buffer)
-	device, file, err := v.heritage.watch(spec, v.store)
+	facts, err := v.gather(ctx)
 	if err != nil {
 		return nil, err
 	}
-	opts.BufferFile = bufferfile.Wrap(file)
-	if v.journal != nil {
-		if opts.JournalSize, err = v.journal.allocate(ctx, spec); err != nil {
-			return nil, err
-		}
-		if v.keeper, err = newKeeper(v.store, device, v.journal); err != nil {
-			return nil, v.journal.explain(err)
-		}
-		device, opts.Journal, opts.StoreID = v.keeper.Store(), v.keeper.Journal(), v.store.Identity()
+	verdict := continuity.Decide(facts)
+	if err := v.store.refuse(verdict.Refusal, v.journal); err != nil {
+		return nil, err
 	}
-	if v.Disk, err = coalesce.Open(ctx, device, opts); err != nil {
+	if verdict.SetAside != nil {
+		v.buffer.GiveUp(verdict.SetAside)
+	}
+	opts, err := v.begin(ctx, facts)
+	if err != nil {
+		return nil, err
+	}
+	if v.Disk, err = coalesce.Open(ctx, v.tracked.View(), opts); err != nil {
 		return nil, v.journal.explain(err)
 	}
-	v.BlockSize, v.Direct = opts.BlockSize, v.store.direct
-	v.Costs, v.StoreKind = opts.Costs, v.store.kind
-	v.Lineage, v.Gap = v.heritage.lineage(spec)
-	if err := v.mark(spec); err != nil {
-		return nil, errors.Join(err, v.Disk.Close())
-	}
-	v.heritage.countRun(v.store)
+	v.BlockSize, v.Direct, v.Costs, v.StoreKind = opts.BlockSize, v.store.direct, opts.Costs, v.store.name
+	v.Lineage, v.Gap = v.lineage(facts.Store)
 	return v, nil
 }
 
-// mark notes on the store which journal it depends on, before any write does.
-func (v *Volume) mark(spec Spec) error {
-	if v.journal == nil {
-		switch {
-		case spec.ReadOnly:
-			return nil
-		case v.store.marker == nil:
-			// Without it, only a header that a client writes could stop the next start.
-			_ = v.store.setMarker(marker{Store: v.store.Identity()})
-		}
-		return v.store.release()
+// begin acts on a verdict that admits the start, and returns the buffer's options.
+func (v *Volume) begin(ctx context.Context, facts continuity.Facts) (opts coalesce.Options, err error) {
+	s, confirmed := v.store, facts.Confirmed()
+	if v.spec.ReadOnly {
+		err = v.leaveBuffer()
+	} else { // growing the store moves its meter, and starting it may change its token
+		v.buffer.SetBounds(s.meter.Allow(evidence.Bounds{Low: facts.Store.Reading, High: facts.Store.Reading}, 0))
+		err = v.buffer.SetRuns(*cmp.Or(s.lastRun, new(int64)), s.run)
 	}
-	header, err := journal.ReadHeader(v.journal.file)
 	if err == nil {
-		err = v.keeper.Begin(v.store.file != "")
+		err = s.start(ctx)
 	}
 	if err != nil {
-		return v.journal.explain(err)
+		return opts, err
 	}
-	err = v.store.setMarker(marker{
-		Journal: header.ID.String(), Sequence: header.Sequence, Path: v.journal.path, Store: v.store.Identity(), InUse: true,
-	})
-	switch last := v.store.marker; {
-	case err == nil:
-		v.store.noteCountsFor(header.Sequence)
-	case v.store.objects != nil:
+	v.tracked = &evidence.Tracker{Store: s.kind, Meter: s.meter, Sampling: s.sampling, Keeper: v.buffer}
+	v.tracked.Begin(confirmed)
+	if opts = s.options(); v.spec.ReadOnly {
+		return opts, nil
+	}
+	start := bufferfile.Start{File: v.buffer}
+	if j := v.journal; j != nil {
+		if opts.JournalSize, err = j.allocate(ctx, v.spec); err != nil {
+			return opts, err
+		}
+		var marked uint64
+		if m := facts.Store.Marker; facts.Given.Is(m) {
+			marked = m.Count
+		}
+		v.keeper = stamp.Keep(j, j.stamp, v.tracked, s.marks, marked)
+		opts.Journal, opts.StoreID, start.Logged, start.Ready = v.keeper.Journal(), s.identity, j.contents, v.markJournal
+	}
+	opts.BufferFile = bufferfile.Wrap(start)
+	// A first marker has to name the journal, or it would make that stale.
+	if facts.Store.Marker != nil || v.journal == nil {
+		err = v.mark(func(m *continuity.Marker) { m.InUse = m.InUse && v.journal != nil && !facts.Awaits() })
+	}
+	if !facts.Awaits() {
+		err = nil // without a token, only the evidence tells the next run from this one
+	}
+	return opts, err
+}
+
+// mark stores the marker with this run's token, after which no other token is the buffer's.
+func (v *Volume) mark(change func(*continuity.Marker)) error {
+	if err := v.store.mark(change); err != nil {
+		return err
+	}
+	return v.buffer.SetRuns(v.store.run, v.store.run)
+}
+
+// markJournal tells the store which journal it depends on, before any write does.
+func (v *Volume) markJournal() error {
+	header, err := journal.ReadHeader(v.journal)
+	if err == nil {
+		err = v.keeper.Begin()
+	}
+	if err != nil {
+		return err
+	}
+	want := continuity.Marker{ID: header.ID.String(), Sequence: header.Sequence, Path: v.journal.path, Store: v.store.identity, InUse: true}
+	err = v.mark(func(m *continuity.Marker) { *m = want })
+	switch last := v.store.marks.Marker(); {
+	case err == nil || v.store.shared:
 		return err
 	case last == nil:
-		spec.logger().Warn("no marker can be kept, so a start without the journal after a crash will not be refused", "error", err)
-	case last.InUse && v.journal.is(last) && last.Path == v.journal.path && last.Store == v.store.Identity():
-		spec.logger().Warn("the last run's marker is kept, so a copy of the journal from that run may not be refused", "error", err)
+		v.spec.logger().Warn("no marker can be kept, so a start without the journal after a crash will not be refused", "error", err)
+	case last.InUse && last.ID == want.ID && last.Path == want.Path:
+		v.spec.logger().Warn("the last run's marker is kept, so a copy of the journal from that run may not be refused", "error", err)
 	default:
 		return err
 	}
@@ -216,31 +156,34 @@ func (v *Volume) mark(spec Spec) error {
 
 // AbandonJournal drains, and goes on without the journal.
 func (v *Volume) AbandonJournal(ctx context.Context) error {
-	err := v.Disk.AbandonJournal(ctx, v.store.disown)
+	err := v.Disk.AbandonJournal(ctx, v.store.marks.Release)
 	if err == nil && v.keeper != nil {
 		v.keeper.End()
 	}
 	return err
 }
 
-// disown is release, but fails unless a marker then keeps the journal from being replayed.
-func (s *store) disown() (err error) {
-	s.amending.Lock()
-	if s.marker == nil {
-		err = s.setMarker(marker{Store: s.Identity()})
-	}
-	s.amending.Unlock()
-	return cmp.Or(err, s.release())
-}
+// Outage returns why the backing store is out of reach, if it is a remote one. It never waits.
+func (v *Volume) Outage() error { return v.store.Outage() }
+
+// TakenOver yields an error once the disk is found to have another writer. It is
+// nil for a store that cannot be taken over.
+func (v *Volume) TakenOver() <-chan error { return v.store.takenOver }
+
+// ObjectRequests returns nil unless the backing store is an object store.
+func (v *Volume) ObjectRequests() *s3.Requests { return v.store.requests() }
 
 // Close drains the buffer and closes the files.
 func (v *Volume) Close() error {
 	err := v.Disk.Close()
-	if err == nil && v.journal != nil {
-		err = v.store.release()
+	v.watch.lookLast()
+	if m := v.store.marks.Marker(); err == nil && v.journal != nil && m != nil {
+		if err := v.store.marks.Release(); err != nil {
+			v.spec.logger().Warn("the backing store is whole, but its marker does not say so; keep the journal until the next start", "error", err)
+		}
 	}
 	if err == nil {
-		err = v.heritage.retire()
+		err = v.buffer.Retire(v.spec.Client != "" && !v.forgot.Load())
 	}
 	return errors.Join(err, v.closeFiles())
 }
@@ -249,12 +192,11 @@ func (v *Volume) closeFiles() (err error) {
 	if v.keeper != nil {
 		v.keeper.End()
 	}
-	err = v.heritage.close()
+	if v.buffer != nil {
+		err = v.buffer.Close()
+	}
 	if v.store != nil {
 		err = errors.Join(err, v.store.Close())
 	}
-	if v.journal != nil {
-		err = errors.Join(err, v.journal.close())
-	}
-	return err
+	return errors.Join(err, v.journal.close())
 }

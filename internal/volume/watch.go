@@ -6,23 +6,27 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"sync"
 	"syscall"
 
 	"golang.org/x/sys/unix"
 
 	"coalesced/backend"
+	"coalesced/internal/sysfs"
+	"coalesced/internal/volume/continuity"
 )
 
 // Fate is what has become of a file or device since it was opened.
 type Fate int
 
-// Each is worse than the one before. The last two are for good.
+// Each is worse than the one before. The last three are for good.
 const (
 	Intact    Fate = iota
 	Moved          // it has another name, and the path leads nowhere
 	Displaced      // it has another name, and the path leads to another file
 	Deleted        // it has no name, and lasts only as long as the process
-	Cut            // it has lost its contents, or some
+	Vanished       // its device or file server no longer has it
+	Cut            // another program has cut or replaced its contents
 )
 
 // Whereabouts describe a file or device.
@@ -32,36 +36,57 @@ type Whereabouts struct {
 	Open string // a path that leads to it for as long as it is watched
 }
 
-// Watch notices what other programs do to a volume's files, to which reads and
-// writes of an open file are blind. It does no I/O of their contents, so a disk
-// can spin down. It keeps them open, and locked, until its own Close. It is for
-// one goroutine.
+// Watch notices what other programs do to a volume's files, to which reads and writes of
+// an open file are blind. It reads their contents only after another writer has closed
+// one, so a disk can spin down. It keeps them open, and locked, until its own Close.
 type Watch struct {
-	store, journal *watchedFile // nil for an upstream export, and without a journal
+	mu             sync.Mutex
+	store, journal *watchedFile      // nil for a remote store, and without a journal
+	marks          *continuity.Marks // nil once the store is not ours to mark
 }
 
-// Watch starts to watch a volume whose Spec.Backing was backing, before any client writes.
-func (v *Volume) Watch(backing string) (_ *Watch, err error) {
-	if m := v.heritage.metered; m != nil {
-		defer m.changed(m.change(0)) // a tripwire may stamp the file
+// Watch starts to watch the volume, before any client writes.
+func (v *Volume) Watch() (_ *Watch, err error) {
+	w := &Watch{}
+	if w.store, err = v.store.watch(); err != nil {
+		return nil, err
 	}
-	w, quiet := &Watch{}, v.Stats().DirtyBytes == 0 // inherited pages may be on their way out
-	if file, ok := v.store.device.(*backend.File); ok {
-		if w.store, err = watchFile(file, backing, quiet); err != nil {
-			return nil, err
-		}
+	if w.store != nil && !v.spec.ReadOnly {
+		w.marks = v.store.marks
+	}
+	if w.store != nil {
+		w.store.contradicted = v.tracked.Contradicted
 	}
 	if v.journal != nil {
-		if w.journal, err = watchFile(v.journal.file, v.journal.path, quiet); err != nil {
+		if w.journal, err = watchFile(v.journal.File, v.journal.path); err != nil {
 			w.Close()
 			return nil, err
 		}
+		w.journal.contradicted = v.keeper.Contradicted
 	}
+	v.watch = w
 	return w, nil
 }
 
 // Look may wait for a network file system. It works after the volume's Close too.
-func (w *Watch) Look() (store, journal Whereabouts) { return w.store.look(), w.journal.look() }
+func (w *Watch) Look() (store, journal Whereabouts) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if store = w.store.look(); store.Fate == Cut && w.marks != nil {
+		_ = w.marks.Amend(func(m *continuity.Marker) { m.Overwritten = true }) // the next look tries again
+	}
+	return store, w.journal.look()
+}
+
+// lookLast comes before the volume's files are closed. w may be nil.
+func (w *Watch) lookLast() {
+	if w != nil {
+		w.Look()
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.marks = nil
+	}
+}
 
 // Close lets go of the files.
 func (w *Watch) Close() {
@@ -69,29 +94,17 @@ func (w *Watch) Close() {
 	w.journal.close()
 }
 
-// Outage returns why the backing store is out of reach, if it is a remote
-// one. It never waits.
-func (v *Volume) Outage() error {
-	if upstream, ok := v.store.device.(*backend.Upstream); ok {
-		return upstream.Outage()
-	}
-	if v.store.objects != nil {
-		return v.store.objects.Outage()
-	}
-	return nil
-}
-
 type watchedFile struct {
-	fd       int
-	path     string // absolute
-	size     int64
-	sysfs    string   // of a device, where sysfs is within reach
-	tripwire tripwire // of a file, where it works
-	cut      string   // remembered, since a write can make a file as long again
+	fd, events   int    // events is -1 where inotify cannot be had
+	path         string // absolute
+	size         int64
+	sysfs        sysfs.Device
+	contradicted func() bool // reports whether the contents are not what we wrote
+	lost         Whereabouts // remembered, since a write can make a file as long again
 }
 
-func watchFile(file *backend.File, path string, quiet bool) (*watchedFile, error) {
-	f := &watchedFile{path: path}
+func watchFile(file *backend.File, path string) (*watchedFile, error) {
+	f := &watchedFile{path: path, sysfs: sysfs.At(path)}
 	f.size, _ = file.Size() // a File knows its size
 	if dir, err := os.Getwd(); err == nil && !filepath.IsAbs(path) {
 		f.path = dir + "/" + path // cleaning would misread .. after a link
@@ -104,33 +117,34 @@ func watchFile(file *backend.File, path string, quiet bool) (*watchedFile, error
 	if err := errors.Join(err, duplicated); err != nil {
 		return nil, fmt.Errorf("watch %q: %w", path, err)
 	}
-	var stat unix.Stat_t
-	if unix.Fstat(f.fd, &stat) != nil || stat.Mode&unix.S_IFMT != unix.S_IFBLK {
-		f.tripwire = layTripwire(f.fd, f.size, quiet)
-	} else if link := fmt.Sprintf("/sys/dev/block/%d:%d", unix.Major(stat.Rdev), unix.Minor(stat.Rdev)); !missing(link) {
-		f.sysfs = link
-	}
+	f.events, _ = unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
+	_, _ = unix.InotifyAddWatch(f.events, f.path, unix.IN_CLOSE_WRITE)
 	return f, nil
 }
 
 func (f *watchedFile) close() {
 	if f != nil {
-		f.tripwire.remove()
-		_ = unix.Close(f.fd)
+		_, _ = unix.Close(f.fd), unix.Close(f.events)
 	}
 }
 
-func (f *watchedFile) look() Whereabouts {
+// closedByWriter reports whether a writer has closed the file since the last call.
+func (f *watchedFile) closedByWriter() bool {
+	n, _ := unix.Read(f.events, make([]byte, 4096))
+	return n > 0
+}
+
+func (f *watchedFile) look() (w Whereabouts) {
 	if f == nil {
-		return Whereabouts{}
+		return w
 	}
-	fate, what := Cut, f.cut
-	if f.cut == "" {
-		if fate, what = f.examine(); fate == Cut {
-			f.cut = what
+	if w = f.lost; w.Fate == Intact {
+		w.Fate, w.What = f.examine()
+		if w.Open = fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), f.fd); w.Fate >= Vanished {
+			f.lost = w
 		}
 	}
-	return Whereabouts{fate, what, fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), f.fd)}
+	return w
 }
 
 // examine takes a call that fails for no news: a store that fails shows in its I/O.
@@ -138,15 +152,15 @@ func (f *watchedFile) examine() (Fate, string) {
 	var open unix.Stat_t
 	switch err := unix.Fstat(f.fd, &open); {
 	case errors.Is(err, unix.ESTALE):
-		return Cut, "was removed on its file server"
+		return Vanished, "was removed on its file server"
 	case err != nil:
 		return Intact, ""
 	case open.Mode&unix.S_IFMT == unix.S_IFBLK:
 		return f.examineDevice()
 	case open.Size < f.size:
 		return Cut, fmt.Sprintf("was truncated from %d to %d bytes", f.size, open.Size)
-	case f.tripwire.tripped():
-		return Cut, "was truncated and written anew, as by a copy over it"
+	case f.closedByWriter() && f.contradicted():
+		return Cut, "was overwritten, as by a copy over it"
 	}
 	return f.examineName(&open)
 }
@@ -154,8 +168,8 @@ func (f *watchedFile) examine() (Fate, string) {
 // examineDevice ignores the path, since udev removes and remakes links at will.
 func (f *watchedFile) examineDevice() (Fate, string) {
 	switch size, err := unix.Seek(f.fd, 0, unix.SEEK_END); {
-	case err == nil && size == 0, f.sysfs != "" && missing(f.sysfs):
-		return Cut, "has vanished"
+	case err == nil && size == 0, f.sysfs != "" && missing(string(f.sysfs)):
+		return Vanished, "has vanished"
 	case err == nil && size < f.size:
 		return Cut, fmt.Sprintf("has shrunk from %d to %d bytes", f.size, size)
 	}

@@ -26,7 +26,6 @@ import (
 	"coalesced/coalesce/internal/store"
 	"coalesced/coalesce/internal/writeback"
 	"coalesced/internal/address"
-	"coalesced/internal/bufferfile"
 	"coalesced/internal/journal"
 )
 
@@ -45,7 +44,7 @@ type Log struct {
 	logger *slog.Logger
 
 	ring    *journal.Log
-	file    *bufferfile.File // is told which ring may be continued; may be nil
+	keeper  RingKeeper
 	kick    chan struct{}
 	commits monitor.Rounds
 	last    checkpoint
@@ -75,12 +74,18 @@ type Counts struct {
 	UnsyncedPages             int   // in a record of the commit that is running
 }
 
+// RingKeeper keeps which ring the next process may go on with, after a crash of this one.
+type RingKeeper interface {
+	BeginRing(journal.Header)
+	EndRing()
+}
+
 // Start commits to a ring that a Recovery has returned.
-func Start(ring *journal.Log, file *bufferfile.File, mu *monitor.Monitor, layout address.Layout, buffer *pages.Buffer, records *ledger.Ledger,
+func Start(ring *journal.Log, keeper RingKeeper, mu *monitor.Monitor, layout address.Layout, buffer *pages.Buffer, records *ledger.Ledger,
 	s *store.Store, queue *writeback.Queue, logger *slog.Logger) *Log {
 	l := &Log{
 		mu: mu, shift: layout.Shift, buffer: buffer, ledger: records, store: s, queue: queue, logger: logger,
-		ring: ring, file: file, kick: make(chan struct{}, 1), last: checkpoint{version: buffer.Version()},
+		ring: ring, keeper: keeper, kick: make(chan struct{}, 1), last: checkpoint{version: buffer.Version()},
 		counts: Counts{Capacity: ring.Capacity(), Used: ring.Used()},
 	}
 	if records.Unlogged()+records.Revocations() > 0 { // inherited, and of any age
@@ -146,7 +151,7 @@ func (l *Log) leave() error {
 	}
 	var voiding, disowning error
 	disown := l.disown
-	l.file.EndRing()
+	l.keeper.EndRing()
 	if l.mu.Unlocked(func() { voiding, disowning = l.ring.Close(), disown() }); voiding != nil && disowning != nil {
 		l.broken = fmt.Errorf("give up the journal: %w", errors.Join(voiding, disowning))
 		return l.broken
@@ -170,7 +175,7 @@ func (l *Log) Close() (err error) {
 	if l.left {
 		return nil
 	}
-	l.file.EndRing()
+	l.keeper.EndRing()
 	if l.mu.Unlocked(func() { err = l.ring.Close() }); err != nil {
 		l.broken = fmt.Errorf("the backing store holds everything, but the journal could not be emptied; "+
 			"discard it, or its older data will be replayed: %w", err)
@@ -326,7 +331,7 @@ func (l *Log) ringIO(call func() error) (err error) {
 	if l.mu.Unlocked(func() { err = call() }); err == nil {
 		return nil
 	}
-	l.file.EndRing()
+	l.keeper.EndRing()
 	if l.counts.Errors++; l.broken == nil || monitor.WorthLogging(int(l.counts.Errors)) {
 		l.logger.Error("the journal failed; flushes fail until the buffer is drained and the journal takes writes again", "error", err)
 	}
@@ -343,7 +348,7 @@ func (l *Log) restartRing() error {
 	if err := l.ringIO(l.ring.Restart); err != nil {
 		return err
 	}
-	l.file.BeginRing(l.ring.Header())
+	l.keeper.BeginRing(l.ring.Header())
 	l.ledger.Restarted()
 	l.broken = nil
 	l.logger.Info("the journal works again")

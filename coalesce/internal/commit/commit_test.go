@@ -36,7 +36,7 @@ func withLog(t *testing.T, test func(t *testing.T, r rig)) {
 		parttest.Must(t, err)
 		records := ledger.New(r.Layout, parttest.Capacity)
 		queue := writeback.Start(writeback.Config{Layout: r.Layout, Workers: 1, GroupBlocks: 1, Logger: r.Logger}, r.Mu, r.Buffer, records, r.Store, reader)
-		r.Log = Start(ring, nil, r.Mu, r.Layout, r.Buffer, records, r.Store, queue, r.Logger)
+		r.Log = Start(ring, nobody{}, r.Mu, r.Layout, r.Buffer, records, r.Store, queue, r.Logger)
 		test(t, r)
 	})
 }
@@ -101,3 +101,8 @@ func TestAChangeIsDatedByTheStepBeforeIt(t *testing.T) {
 		}
 	})
 }
+
+type nobody struct{}
+
+func (nobody) BeginRing(journal.Header) {}
+func (nobody) EndRing()                 {}

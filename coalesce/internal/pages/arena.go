@@ -2,7 +2,6 @@ package pages
 
 import (
 	"coalesced/internal/address"
-	"coalesced/internal/bufferfile"
 )
 
 // Memory is where the pages' bytes lie. Nothing else is kept in it.
@@ -33,7 +32,7 @@ type arena struct {
 }
 
 // newArena gives the kept frames to the pages that are taken first, in order.
-func newArena(capacity int, memory Memory, kept []bufferfile.Page) arena {
+func newArena(capacity int, memory Memory, kept []int32) arena {
 	a := arena{memory: memory, frames: memory.Bytes(), slots: make([]Page, capacity)}
 	used, last := make([]bool, MemorySize(capacity)/address.PageSize), frame(-1)
 	unused := func() frame {
@@ -41,8 +40,8 @@ func newArena(capacity int, memory Memory, kept []bufferfile.Page) arena {
 		}
 		return last
 	}
-	for slot, p := range kept {
-		a.slots[slot].frame, used[p.Frame] = frame(p.Frame), true
+	for slot, n := range kept {
+		a.slots[slot].frame, used[n] = frame(n), true
 	}
 	for slot := len(kept); slot < capacity; slot++ {
 		a.slots[slot].frame = unused()

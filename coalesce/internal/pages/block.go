@@ -129,8 +129,8 @@ func (b *Buffer) Forget(block *Block) {
 	}
 }
 
-// NoteErasure gives a trim or zero its version.
-func (b *Buffer) NoteErasure() uint64 {
+// VersionErasure gives a trim or zero its version.
+func (b *Buffer) VersionErasure() uint64 {
 	b.version++
 	b.disturbed = true
 	return b.version

@@ -15,7 +15,6 @@ import (
 	"time"
 
 	"coalesced/internal/address"
-	"coalesced/internal/bufferfile"
 	"coalesced/internal/plan"
 	"coalesced/scheduler/online"
 )
@@ -80,9 +79,9 @@ func New(layout address.Layout, capacity int, memory Memory, rule online.Schedul
 	return inArena(layout, newArena(capacity, memory, nil), rule)
 }
 
-// NewDescribed is New in a Catalogue. The pages that this holds already must each be
+// NewDescribed is New in a Catalogue. The pages in its kept frames must each be
 // given to Adopt, in order, before any other change.
-func NewDescribed(layout address.Layout, capacity int, memory Catalogue, kept []bufferfile.Page, rule online.Scheduler) *Buffer {
+func NewDescribed(layout address.Layout, capacity int, memory Catalogue, kept []int32, rule online.Scheduler) *Buffer {
 	b := inArena(layout, newArena(capacity, memory, kept), rule)
 	b.catalogue = memory
 	return b
@@ -126,7 +125,7 @@ func (b *Buffer) Put(s address.Span, data []byte, more bool) (p *Page, absorbed 
 	p = b.pageFor(s.From / address.PageSize)
 	before := b.unseal(p, len(data) < address.PageSize)
 	copy(b.Data(p)[s.From%address.PageSize:], data)
-	absorbed = b.noteWrite(p, s.Sectors(), more)
+	absorbed = b.countWrite(p, s.Sectors(), more)
 	b.seal(p, before)
 	return p, absorbed
 }
@@ -142,7 +141,7 @@ func (b *Buffer) pageFor(index int64) *Page {
 	return p
 }
 
-func (b *Buffer) noteWrite(p *Page, sectors uint8, more bool) (absorbed bool) {
+func (b *Buffer) countWrite(p *Page, sectors uint8, more bool) (absorbed bool) {
 	block := p.block
 	absorbed = p.version > block.taken
 	if block.changed == block.taken {

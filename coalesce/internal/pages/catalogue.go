@@ -2,20 +2,19 @@ package pages
 
 import (
 	"coalesced/internal/address"
-	"coalesced/internal/bufferfile"
 )
 
 // Catalogue is Memory that outlives the process, and says what its frames hold.
 type Catalogue interface {
 	Memory
-	Describe(bufferfile.Page)
+	Describe(frame int32, offset int64, valid uint8)
 	Vacate(frame int32)
 }
 
 // Adopt buffers, as dirty, the next of the pages that b was made with.
 func (b *Buffer) Adopt(index int64, valid uint8) *Page {
 	p := b.pageFor(index)
-	b.noteWrite(p, valid, false)
+	b.countWrite(p, valid, false)
 	return p
 }
 
@@ -35,7 +34,7 @@ func (b *Buffer) seal(p *Page, before frame) {
 	if b.catalogue == nil || p.dirty == 0 {
 		return
 	}
-	b.catalogue.Describe(bufferfile.Page{Frame: int32(p.frame), Offset: p.index*address.PageSize - b.layout.Shift, Valid: p.valid})
+	b.catalogue.Describe(int32(p.frame), p.index*address.PageSize-b.layout.Shift, p.valid)
 	if before != p.frame {
 		b.catalogue.Vacate(int32(before))
 	}

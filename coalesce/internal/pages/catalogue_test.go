@@ -7,15 +7,20 @@ import (
 	"testing"
 
 	"coalesced/internal/address"
-	"coalesced/internal/bufferfile"
 	"coalesced/scheduler"
 )
+
+type described struct {
+	Frame  int32
+	Offset int64
+	Valid  uint8
+}
 
 // strictCatalogue checks, before and after each of its calls, what a kill would leave.
 type strictCatalogue struct {
 	heapMemory
 	t             *testing.T
-	described     map[int32]bufferfile.Page
+	described     map[int32]described
 	sealed        map[int32][]byte
 	before, after map[int64]string // the dirty pages around the present step, by offset
 }
@@ -46,7 +51,8 @@ func (c *strictCatalogue) check() {
 	}
 }
 
-func (c *strictCatalogue) Describe(p bufferfile.Page) {
+func (c *strictCatalogue) Describe(frame int32, offset int64, valid uint8) {
+	p := described{frame, offset, valid}
 	c.check()
 	if _, taken := c.described[p.Frame]; taken {
 		c.t.Fatalf("frame %d is described twice", p.Frame)
@@ -68,7 +74,7 @@ func TestDescriptionsAreTrueAtEveryStep(t *testing.T) {
 	}
 	c := &strictCatalogue{
 		heapMemory: heapMemory{bytes: make([]byte, MemorySize(capacity))}, t: t,
-		described: map[int32]bufferfile.Page{}, sealed: map[int32][]byte{}, after: map[int64]string{},
+		described: map[int32]described{}, sealed: map[int32][]byte{}, after: map[int64]string{},
 	}
 	b := NewDescribed(address.NewLayout(1<<20, blockPages*page, 0), capacity, c, nil, rule)
 	var disk [2 * blockPages][page]byte

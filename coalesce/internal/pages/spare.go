@@ -38,7 +38,7 @@ func (b *Buffer) Borrow(pages int) (s *Spare, into [][]byte) {
 func (b *Buffer) Exchange(index int64, s *Spare, nth int, more bool) (p *Page, absorbed bool) {
 	p = b.pageFor(index)
 	p.frame, s.frames[nth] = s.frames[nth], p.frame
-	absorbed = b.noteWrite(p, address.AllSectors, more)
+	absorbed = b.countWrite(p, address.AllSectors, more)
 	b.seal(p, s.frames[nth])
 	return p, absorbed
 }

@@ -17,7 +17,6 @@ import (
 	"coalesced/backend"
 	"coalesced/coalesce/internal/monitor"
 	"coalesced/internal/address"
-	"coalesced/internal/bufferfile"
 )
 
 // Store is a backend.
@@ -27,9 +26,13 @@ type Store struct {
 	shift    int64
 	erasures []Erasure // oldest first
 	counts   Counts
+	keeper   Keeper // may be nil
+}
 
-	frames    *bufferfile.Frames // may be nil
-	firstSlot int                // the slot there of the oldest erasure
+// Keeper holds the remembered erasures through a crash, by their offsets in the backend.
+type Keeper interface {
+	KeepErasure(s, zeroes address.Span, trim, noHole bool)
+	ForgetErasures(oldest int)
 }
 
 // Erasure is a trim or a zero.
@@ -49,8 +52,8 @@ func New(mu *monitor.Monitor, b backend.Backend, layout address.Layout) *Store {
 	return &Store{mu: mu, backend: b, shift: layout.Shift}
 }
 
-// NoteZeroesIn has the remembered zeroes outlive the process, unless frames is nil.
-func (s *Store) NoteZeroesIn(frames *bufferfile.Frames) { s.frames = frames }
+// KeepErasuresIn has the remembered erasures outlive the process.
+func (s *Store) KeepErasuresIn(k Keeper) { s.keeper = k }
 
 func (s *Store) Counts() Counts { return s.counts }
 
@@ -154,12 +157,11 @@ func (s *Store) Prefetch(at address.Span) (err error) {
 	return err
 }
 
-// Remember keeps e until a Sync that begins later has succeeded. There is room
-// for bufferfile.MaxZeroes.
+// Remember keeps e until a Sync that begins later has succeeded.
 func (s *Store) Remember(e Erasure) {
-	if s.frames != nil && !e.Zeroes.Empty() {
-		offsets := address.Span{From: e.Zeroes.From - s.shift, To: e.Zeroes.To - s.shift}
-		s.frames.NoteZeroes((s.firstSlot+len(s.erasures))%bufferfile.MaxZeroes, bufferfile.Zeroes{Span: offsets, NoHole: e.Flags&backend.ZeroNoHole != 0})
+	if s.keeper != nil {
+		offsets := func(at address.Span) address.Span { return address.Span{From: at.From - s.shift, To: at.To - s.shift} }
+		s.keeper.KeepErasure(offsets(e.Span), offsets(e.Zeroes), e.Trim, e.Flags&backend.ZeroNoHole != 0)
 	}
 	s.erasures = append(s.erasures, e)
 }
@@ -176,9 +178,8 @@ func (s *Store) Sync() (erased uint64, err error) {
 	if s.mu.Unlocked(func() { err = s.backend.Sync() }); err == nil && covered > 0 {
 		erased = s.erasures[covered-1].Version
 		s.erasures = slices.Delete(s.erasures, 0, covered)
-		for ; s.frames != nil && covered > 0; covered-- {
-			s.frames.ForgetZeroes(s.firstSlot)
-			s.firstSlot = (s.firstSlot + 1) % bufferfile.MaxZeroes
+		if s.keeper != nil {
+			s.keeper.ForgetErasures(covered)
 		}
 	}
 	return erased, err

@@ -11,12 +11,11 @@ import (
 	"coalesced/coalesce/internal/pages"
 	"coalesced/coalesce/internal/store"
 	"coalesced/internal/address"
-	"coalesced/internal/bufferfile"
 )
 
 const (
 	// MaxErasures is how many trims and zeroes may await a sync of the store.
-	MaxErasures = bufferfile.MaxZeroes
+	MaxErasures = 256
 
 	// A long one goes in pieces, so that flushes and a stop get their turn. They
 	// grow for as long as the store is quick with them.
@@ -53,7 +52,7 @@ func (q *Queue) Erase(e store.Erasure) error {
 }
 
 func (q *Queue) erasePiece(e store.Erasure) error {
-	for q.erasing.held || q.awaitsSync(1) || q.mu.Closing() {
+	for q.erasing.held || q.erasureLoad() >= 1 || q.mu.Closing() {
 		if q.mu.Closing() {
 			return fs.ErrClosed
 		}
@@ -80,13 +79,13 @@ func (q *Queue) erasePiece(e store.Erasure) error {
 		e.Zeroes = q.config.Layout.WholeSectors(e.Zeroes)
 	}
 	q.reader.Erased(e.Span, e.Zeroes)
-	e.Version = q.buffer.NoteErasure()
+	e.Version = q.buffer.VersionErasure()
 	q.store.Remember(e) // first, so that a crash finds it or the pages
 	q.dropPages(e)
 	if epoch != q.syncs.epoch {
 		q.erasing.redo = true // the sync that failed may have taken it
 	}
-	if q.erasing.redo || q.awaitsSync(2) {
+	if q.erasing.redo || q.erasureLoad() >= 0.5 {
 		q.startSync()
 	}
 	return nil
@@ -107,11 +106,12 @@ func (q *Queue) SyncErasures(ctx context.Context, version uint64) (err error) {
 	return err
 }
 
-// awaitsSync reports whether trims and zeroes, or the emptied blocks that they
-// leave until a sync, have reached the given part of their limit.
-func (q *Queue) awaitsSync(part int) bool {
+// erasureLoad returns how full the room is for unsynced trims and zeroes, or for the
+// emptied blocks that they leave until a sync. It is 1 at the limit.
+func (q *Queue) erasureLoad() float64 {
 	b := q.buffer
-	return part*len(q.store.Erasures()) >= MaxErasures || part*(b.Blocks()-b.Capacity()+b.Free()) >= max(MaxErasures, b.Capacity())
+	emptied := b.Blocks() - b.Capacity() + b.Free()
+	return max(float64(len(q.store.Erasures()))/MaxErasures, float64(emptied)/float64(max(MaxErasures, b.Capacity())))
 }
 
 // send needs erasing to be held. It waits until no write-back overlaps e.

@@ -17,7 +17,7 @@ type retryState struct {
 	newFailures  uint64 // counts those that were not a block's retry
 	last         error
 	failingSince time.Time // the first failure since a page was last freed
-	detours      int       // see noteDetour
+	detours      int       // see logDetour
 	loggedAt     time.Time
 	loggedBlocks int // failures logged since loggedAt
 
@@ -25,7 +25,7 @@ type retryState struct {
 	at    time.Time // when timer fires; zero if it is not set
 }
 
-func (r *retryState) noteFailure(err error, isNew bool) {
+func (r *retryState) countFailure(err error, isNew bool) {
 	r.failures++
 	if isNew {
 		r.newFailures++
@@ -46,7 +46,7 @@ func (q *Queue) Err() error {
 // fail lets j rest after a write-back of its own failed.
 func (q *Queue) fail(j *job, err error) {
 	r := &q.retries
-	r.noteFailure(err, j.err == nil)
+	r.countFailure(err, j.err == nil)
 	if j.err == nil {
 		q.counts.FailingBlocks++
 	}
@@ -65,8 +65,8 @@ func (q *Queue) fail(j *job, err error) {
 	}
 }
 
-// noteDetour logs a failure that has another way round it.
-func (q *Queue) noteDetour(what string, err error) {
+// logDetour logs a failure that has another way round it.
+func (q *Queue) logDetour(what string, err error) {
 	if q.retries.detours++; monitor.WorthLogging(q.retries.detours) {
 		q.config.Logger.Warn(what, "error", err, "times", q.retries.detours)
 	}

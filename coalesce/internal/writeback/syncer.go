@@ -160,7 +160,7 @@ func (q *Queue) syncFailed(batch []covered, err error) {
 	} else {
 		q.counts.SyncErrors++
 		s.err, delay = fmt.Errorf("sync the backing store: %w", err), monitor.BackOff(s.streak)
-		q.retries.noteFailure(s.err, true)
+		q.retries.countFailure(s.err, true)
 		if monitor.WorthLogging(s.streak) {
 			q.config.Logger.Error("a sync of the backing store failed; all that it covered will be written again",
 				"error", err, "attempts", s.streak)

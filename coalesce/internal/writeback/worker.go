@@ -171,7 +171,7 @@ func (w *worker) fill(j *job, mode plan.Mode) (gaps address.Span, wasRead bool) 
 	w.counts.FillReads++
 	w.counts.Work = w.counts.Work.Plus(w.config.Costs.Read(gaps))
 	if err := w.store.Read(gaps.Of(w.staging, w.base), gaps); err != nil {
-		w.noteDetour("part of a block could not be read; writing only its changed ranges", err)
+		w.logDetour("part of a block could not be read; writing only its changed ranges", err)
 		return address.Span{}, false
 	}
 	return gaps, true
@@ -193,7 +193,7 @@ func (w *worker) stage(j *job) {
 // finish accounts for a write-back that began in this epoch.
 func (w *worker) finish(epoch uint64, durable bool, err error) {
 	if err != nil && len(w.group) > 1 {
-		w.noteDetour("neighbouring blocks could not be written together; writing each by itself", err)
+		w.logDetour("neighbouring blocks could not be written together; writing each by itself", err)
 	}
 	for _, j := range w.group {
 		if j.careful = err != nil; err == nil {

@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/http"
 	"os"
-	"path/filepath"
 	"time"
 
 	"golang.org/x/net/netutil"
@@ -100,7 +99,7 @@ func (d *daemon) inspect() (control.Status, coalesce.Stats) {
 	cfg := d.config
 	s := control.Status{
 		Version: d.version, PID: os.Getpid(), UptimeSeconds: int64(time.Since(d.started).Seconds()),
-		Name: cfg.Name, Attach: cfg.Attach, Backing: displayName(cfg.Backing), Journal: displayName(cfg.Journal),
+		Name: cfg.Name, Attach: cfg.Attach, Backing: volume.DisplayName(cfg.Backing), Journal: volume.DisplayName(cfg.Journal),
 		ReadOnly: cfg.ReadOnly, Scheduler: cfg.Scheduler, WriteMode: cfg.WriteMode, BufferBytes: cfg.Buffer,
 		JournalInMemory: d.journalInMemory, BackingInMemory: d.storeInMemory,
 	}
@@ -152,16 +151,4 @@ func (d *daemon) snapshot() metrics.Snapshot {
 		RequestCostBytes: s.RequestCostBytes, CostRatio: s.CostRatio, DroppedLogLines: d.output.dropped.Load(),
 		ObjectRequests: (*s3.Requests)(s.ObjectRequests),
 	}
-}
-
-// displayName returns a path or URI in a form that means the same to a reader
-// in another folder.
-func displayName(store string) string {
-	if store == "" || volume.IsURI(store) {
-		return store
-	}
-	if path, err := filepath.Abs(store); err == nil {
-		return path
-	}
-	return store
 }

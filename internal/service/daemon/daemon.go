@@ -111,7 +111,7 @@ func (d *daemon) run(ctx context.Context, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	watch, err := vol.Watch(d.config.Backing)
+	watch, err := vol.Watch()
 	if err != nil {
 		return errors.Join(err, vol.Close())
 	}
@@ -220,10 +220,10 @@ func (d *daemon) announce(out io.Writer, greeting, metricsAddress string) {
 
 func (d *daemon) warnOfMemory() {
 	if d.storeInMemory && !d.config.ReadOnly {
-		d.log.Warn("the backing store lies in memory, so nothing on the disk will survive a power cut", "backing", displayName(d.config.Backing))
+		d.log.Warn("the backing store lies in memory, so nothing on the disk will survive a power cut", "backing", volume.DisplayName(d.config.Backing))
 	}
 	if d.journalInMemory {
-		d.log.Warn("the journal lies in memory, so flushed data will not survive a power cut", "journal", displayName(d.config.Journal))
+		d.log.Warn("the journal lies in memory, so flushed data will not survive a power cut", "journal", volume.DisplayName(d.config.Journal))
 	}
 	if err := host.Memory().Check(d.config.Memory()); err != nil {
 		d.log.Warn("the heaviest load may get the daemon killed for lack of memory", "warning", err)

@@ -9,6 +9,9 @@ import (
 	"sync"
 	"time"
 
+	"coalesced/internal/bufferfile"
+	"coalesced/internal/service/config"
+	"coalesced/internal/size"
 	"coalesced/internal/volume"
 )
 
@@ -98,7 +101,7 @@ func (d *daemon) check(ctx context.Context) health {
 	d.mu.Unlock()
 
 	now := health{journal: before.journal}
-	now.warnings = slices.Concat(d.mendSockets(ctx), certificateWarnings(d.checker.certificates, time.Now()))
+	now.warnings = slices.Concat(d.mendSockets(ctx), certificateWarnings(d.checker.certificates, time.Now()), bufferWarnings())
 	if vol != nil {
 		store, journal := watch.Look()
 		d.judgeStore(&now, store)
@@ -121,16 +124,31 @@ func (d *daemon) check(ctx context.Context) health {
 	return now
 }
 
+// bufferWarnings names the files of any disk that take memory while no daemon uses them.
+func bufferWarnings() (warnings []string) {
+	for _, u := range bufferfile.List(config.BufferDirs()) {
+		advice := "no daemon uses it; serve that disk to save its writes"
+		if u.SetAside {
+			advice = "it was set aside; save its writes with `coalesced buffer replay`"
+		}
+		if !u.IsRecord() {
+			warnings = append(warnings, fmt.Sprintf("the buffer %q of %q takes %s: %s, or lose them with `coalesced buffer discard`",
+				u.Path, u.Backing, size.Approx(u.Bytes), advice))
+		}
+	}
+	return warnings
+}
+
 func (d *daemon) judgeStore(h *health, store volume.Whereabouts) {
 	var advice string
 	switch {
 	case store.Fate == volume.Intact:
 		return
-	case store.Fate == volume.Cut:
+	case store.Fate >= volume.Vanished:
 		advice = "what it held cannot be trusted; copy what is still readable from the served disk before you stop the daemon, then restore a backup"
 	case d.config.ReadOnly:
 		h.warnings = append(h.warnings, fmt.Sprintf("the backing store %q %s: clients still read the file that was opened, %s",
-			displayName(d.config.Backing), store.What, store.Open))
+			volume.DisplayName(d.config.Backing), store.What, store.Open))
 		return
 	case store.Fate == volume.Moved:
 		h.warnings = append(h.warnings, movedWarning("backing", d.config.Backing, store))
@@ -141,7 +159,7 @@ func (d *daemon) judgeStore(h *health, store volume.Whereabouts) {
 		advice = "its data lasts only as long as this process; do not stop the daemon, but unmount the disk, run `coalesced drain`, " +
 			"and save the data with `cp --sparse=always " + store.Open + " NEW-FILE`"
 	}
-	h.store = fmt.Errorf("the backing store %q %s: %s", displayName(d.config.Backing), store.What, advice)
+	h.store = fmt.Errorf("the backing store %q %s: %s", volume.DisplayName(d.config.Backing), store.What, advice)
 	h.storeLost = store.Fate >= volume.Deleted
 }
 
@@ -152,13 +170,13 @@ func (d *daemon) judgeJournal(h *health, journal volume.Whereabouts) {
 		h.warnings = append(h.warnings, movedWarning("journal", d.config.Journal, journal))
 	default:
 		h.journal = fmt.Errorf("the journal %q %s: the buffer is drained, and flushes go to the backing store until the daemon is restarted",
-			displayName(d.config.Journal), journal.What)
+			volume.DisplayName(d.config.Journal), journal.What)
 	}
 }
 
 func movedWarning(setting, path string, file volume.Whereabouts) string {
 	return fmt.Sprintf("the %[1]s file %[2]q %[3]s: it is still in use, but move it back, or change the %[1]s setting, before the next start",
-		setting, displayName(path), file.What)
+		setting, volume.DisplayName(path), file.What)
 }
 
 // abandonJournal tries until the store is whole by itself, or ctx ends.

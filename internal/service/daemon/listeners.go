@@ -16,6 +16,7 @@ import (
 
 	"coalesced/internal/service/config"
 	"coalesced/internal/service/socket"
+	"coalesced/internal/volume"
 )
 
 // inheritedListeners returns the sockets of a socket activation, if any. They
@@ -167,7 +168,7 @@ func attachCommand(cfg *config.Config, address net.Addr, sectorSize int64) strin
 		}
 		words = append(words, host, fmt.Sprint(tcp.Port))
 	} else {
-		words = append(words, "-unix", displayName(address.String()))
+		words = append(words, "-unix", volume.DisplayName(address.String()))
 	}
 	words = append(words, "/dev/nbd0")
 	if cfg.Name != "" {

@@ -14,16 +14,18 @@ import (
 	"coalesced/internal/journal"
 	"coalesced/internal/size"
 	"coalesced/internal/stamp"
+	"coalesced/internal/volume/continuity"
 )
 
 // journalFile is the file or device that holds a journal, or will.
 type journalFile struct {
-	path      string
-	file      *backend.File // nil until it exists
-	size      int64
-	header    journal.Header
-	headerErr error
-	stamp     stamp.Stamp
+	*backend.File // nil until it exists, and another once it has grown
+	path          string
+	size          int64
+	header        journal.Header
+	headerErr     error
+	stamp         stamp.Stamp
+	contents      *journal.Contents // once it has been scanned
 }
 
 // openJournal neither creates nor changes the file.
@@ -36,58 +38,62 @@ func openJournal(path string, readOnly bool) (*journalFile, error) {
 	if absent(path) {
 		return j, nil
 	}
-	if j.file, err = backend.OpenFile(path, backend.FileOptions{ReadOnly: readOnly}); err != nil {
+	if j.File, err = backend.OpenFile(path, backend.FileOptions{ReadOnly: readOnly}); err != nil {
 		return nil, fmt.Errorf("journal: %w", err)
 	}
-	if j.size, err = j.file.Size(); err != nil {
+	if j.size, err = j.Size(); err != nil {
 		return nil, errors.Join(j.explain(err), j.close())
 	}
-	if j.header, j.headerErr = journal.ReadHeader(j.file); j.headerErr == nil {
-		j.stamp = stamp.Read(j.file)
+	if j.header, j.headerErr = journal.ReadHeader(j.File); j.headerErr == nil {
+		j.stamp = stamp.Read(j.File)
 	}
 	return j, nil
 }
 
 func (j *journalFile) close() error {
-	if j.file == nil {
+	if j == nil || j.File == nil {
 		return nil
 	}
-	return j.file.Close()
+	return j.Close()
 }
 
 func (j *journalFile) blank() bool { return errors.Is(j.headerErr, journal.ErrBlank) }
 
-// is reports whether j, which may be nil, is the journal that m names, and not
-// an older copy of it. A stamp that is missing says nothing: it may be damaged, or
-// a release without stamps may have written the journal last.
-func (j *journalFile) is(m *marker) bool {
-	return j != nil && m != nil && j.headerErr == nil && j.header.ID.String() == m.Journal && j.header.Sequence >= m.Sequence &&
-		(j.stamp.Count == 0 || j.stamp.Count >= m.count)
-}
-
-// names reports whether j was last used with s. Either may be nil.
-func (j *journalFile) names(s *store) bool {
-	return j != nil && s != nil && j.headerErr == nil && j.header.Names(s.Identity(), s.size)
-}
-
-// checkUsable accepts a journal or a blank, with zeroes wherever it would grow.
-func (j *journalFile) checkUsable(size int64) error {
-	switch {
-	case j.file == nil:
+// describe returns nil for a nil j. Only one that has been scanned can be dirty.
+func (j *journalFile) describe(identity string, size int64) *continuity.Side {
+	if j == nil {
 		return nil
-	case j.blank() && isRegular(j.path):
+	}
+	side := &continuity.Side{Sequence: j.header.Sequence, Count: j.stamp.Count}
+	if j.headerErr == nil {
+		side.ID, side.Names = j.header.ID.String(), j.header.Names(identity, size)
+	}
+	if j.contents != nil {
+		side.Dirty, side.Damaged = !j.contents.Empty(), j.contents.Damage != nil
+	}
+	return side
+}
+
+// admit scans a journal, or accepts a blank, with zeroes wherever it would grow.
+func (j *journalFile) admit(ctx context.Context, spec Spec) error {
+	size := spec.journalSize()
+	switch {
+	case j.File == nil:
+		return nil
+	case j.blank() && !isDevice(j.path):
 		size = j.size // a file is given whole; a device may have room to spare
 	case j.headerErr != nil && !j.blank():
 		return j.headerErr
 	}
-	return journal.CheckRoom(j.file, j.header, size)
+	if err := journal.CheckRoom(j, j.header, size); err != nil {
+		return err
+	}
+	return j.scan(ctx, journal.ScanOptions{OnProgress: spec.Buffer.OnRecovery})
 }
 
-func (j *journalFile) scan(ctx context.Context, opts journal.ScanOptions) (*journal.Contents, error) {
-	if j.headerErr != nil {
-		return nil, j.headerErr
-	}
-	return journal.Scan(ctx, j.file, j.header, opts)
+func (j *journalFile) scan(ctx context.Context, opts journal.ScanOptions) (err error) {
+	j.contents, err = journal.Scan(ctx, j, j.header, opts)
+	return err
 }
 
 // explain names the journal in err, and adds what to do about it.
@@ -104,10 +110,11 @@ func (j *journalFile) explain(err error) error {
 	case errors.Is(err, journal.ErrOtherStore):
 		advice = "; give each disk its own journal, or, if this is the same disk moved or copied, run `coalesced journal replay --force`"
 	case errors.Is(err, ErrStoreChanged):
-		advice = "; if the store was restored or written by something else, keep it as it is with `coalesced journal discard`; " +
-			"to write the journal's data into it all the same, run `coalesced journal replay --force`"
+		advice = "; if you have the store as it was, start with that. To write the journal's data into this one, run " +
+			"`coalesced journal replay --force`. To keep it as it is and lose that data, run `coalesced journal discard`"
 	case errors.Is(err, ErrStaleJournal):
-		advice = "; only if that is so, run `coalesced journal discard` with --journal and --backing, or `coalesced journal replay --force` to write it over the newer data"
+		advice = "; if there is a newer journal, or the last run had another state folder or user, start with that. To write this one over " +
+			"newer data, run `coalesced journal replay --force`. To lose what it holds, run `coalesced journal discard` with --journal and --backing"
 	}
 	return fmt.Errorf("journal %q: %w%s", j.path, err, advice)
 }
@@ -121,7 +128,7 @@ func (j *journalFile) allocate(ctx context.Context, spec Spec) (int64, error) {
 		if spec.JournalSize == 0 {
 			want = min(want, j.size)
 		}
-		return want, nil
+		return want, j.explain(j.Sync()) // a killed run may have left the stamp unsynced
 	}
 	created := err != nil
 
@@ -152,13 +159,13 @@ func (j *journalFile) grow(want int64) (err error) {
 	if want <= j.size {
 		return nil
 	}
-	if j.file == nil && !absent(j.path) {
+	if j.File == nil && !absent(j.path) {
 		return fmt.Errorf("it is the backing file, or another program has just made it: %w", unix.EBUSY)
 	}
 	if err := j.close(); err != nil {
 		return err
 	}
-	j.file, err = backend.OpenFile(j.path, backend.FileOptions{Size: want})
+	j.File, err = backend.OpenFile(j.path, backend.FileOptions{Size: want})
 	return err
 }
 
@@ -169,7 +176,7 @@ func (j *journalFile) writeOut(ctx context.Context, want int64, onProgress func(
 	for at := int64(0); at < want && ctx.Err() == nil; {
 		length := min(want-at, int64(len(zeroes)))
 		if at < j.size {
-			extents, err := j.file.Extents(at, min(want, j.size)-at)
+			extents, err := j.Extents(at, min(want, j.size)-at)
 			if err != nil {
 				return err
 			}
@@ -179,12 +186,12 @@ func (j *journalFile) writeOut(ctx context.Context, want int64, onProgress func(
 			}
 			length = min(length, extents[0].Length)
 		}
-		if _, err := j.file.WriteAt(zeroes[:length], at); err != nil {
+		if _, err := j.WriteAt(zeroes[:length], at); err != nil {
 			return err
 		}
 		if at += length; onProgress != nil {
 			onProgress(at, want)
 		}
 	}
-	return errors.Join(ctx.Err(), j.file.Sync())
+	return errors.Join(ctx.Err(), j.Sync())
 }

@@ -1,0 +1,116 @@
+package continuity
+
+import (
+	"errors"
+	"math"
+	"testing"
+
+	"coalesced/internal/evidence"
+)
+
+var witness = []evidence.Witness{{Sum: 1}}
+
+// killed is what a start finds after a kill of a daemon that had a dirty side file.
+func killed() Facts {
+	borneOut := evidence.Testimony{For: witness}
+	return Facts{
+		Store: Store{
+			Identity: "disk", Size: 100, Run: new(int64(7)), Reading: 50,
+			Marker: &Marker{ID: "side", Sequence: 10, Count: 20, Store: "disk", InUse: true},
+		},
+		Given: &Side{ID: "side", Sequence: 11, Count: 20, Names: true, Dirty: true, Testimony: borneOut},
+		Buffer: &Buffer{
+			StoreSize: 100, Runs: [2]int64{7, 7}, Bounds: evidence.Bounds{Low: 50, High: 50}, RingOpen: true, SameRing: true, Testimony: borneOut,
+		},
+	}
+}
+
+func TestDecide(t *testing.T) {
+	type event func(*Facts)
+	var (
+		drained  event = func(f *Facts) { f.Given.Dirty = false }
+		released event = func(f *Facts) { f.Store.Marker.InUse = false }
+		leftOut  event = func(f *Facts) { f.Given, f.Awaited = nil, f.Given }
+		replaced event = func(f *Facts) {
+			f.Given, f.Awaited, f.Buffer.RingOpen, f.Buffer.SameRing = &Side{}, f.Given, false, false
+		}
+		lost        event = func(f *Facts) { f.Awaited = nil }
+		unmarked    event = func(f *Facts) { f.Store.Marker, f.Store.Run = nil, nil }
+		passedOn    event = func(f *Facts) { f.Given.Names, f.Awaited = false, f.Given }
+		damaged     event = func(f *Facts) { f.Given.Damaged = true }
+		olderRun    event = func(f *Facts) { f.Given.Sequence = 9 }
+		olderCount  event = func(f *Facts) { f.Given.Count = 19 }
+		unstamped   event = func(f *Facts) { f.Given.Count, f.Given.For = 0, nil }
+		restored    event = func(f *Facts) { f.Given.Against, f.Buffer.Against = witness, witness }
+		distrusted  event = func(f *Facts) { f.Store.Marker.Unwitnessed = true }
+		overwritten event = func(f *Facts) { f.Store.Marker.Overwritten = true }
+		copied      event = func(f *Facts) { f.Store.Identity = "copy" }
+		rebooted    event = func(f *Facts) { f.Buffer = nil }
+		otherRun    event = func(f *Facts) { f.Store.Run = new(int64(8)) }
+		starting    event = func(f *Facts) { f.Buffer.Runs[1] = 8 }
+		newRing     event = func(f *Facts) { f.Buffer.SameRing = false }
+		ringEnded   event = func(f *Facts) { f.Buffer.RingOpen = false }
+		later       event = func(f *Facts) { f.Store.Reading = 1 << 60 }
+		stalled     event = func(f *Facts) { f.Buffer.Bounds.High = math.MaxInt64 }
+		earlier     event = func(f *Facts) { f.Store.Reading = 49 }
+		remounted   event = func(f *Facts) { f.Buffer.Elsewhere = true }
+		noWitness   event = func(f *Facts) { f.Buffer.For = nil }
+		grown       event = func(f *Facts) { f.Store.Size++ }
+		shrunk      event = func(f *Facts) { f.Store.Size-- }
+	)
+	for name, c := range map[string]struct {
+		events   []event
+		refusal  Refusal
+		setAside error
+	}{
+		"a kill":                                  {},
+		"a power cut":                             {events: []event{rebooted}},
+		"a new state folder":                      {events: []event{unmarked}},
+		"a side file without a stamp":             {events: []event{unstamped}},
+		"a larger store":                          {events: []event{grown}},
+		"an empty side file left out":             {events: []event{drained, leftOut}},
+		"an empty side file replaced":             {events: []event{drained, replaced}},
+		"an empty side file from another disk":    {events: []event{drained, passedOn}},
+		"the old side file serves another disk":   {events: []event{passedOn, leftOut}},
+		"a side file lost after a clean stop":     {events: []event{released, leftOut, lost}},
+		"a store restored under an empty one":     {events: []event{drained, restored, rebooted}},
+		"witnesses that could not be withdrawn":   {events: []event{restored, distrusted, rebooted}},
+		"a kill as the token changed":             {events: []event{starting, otherRun}},
+		"a kill before the token changed":         {events: []event{starting}},
+		"a kill as the ring began anew":           {events: []event{drained, ringEnded, newRing}},
+		"our own write after a stall":             {events: []event{stalled, later, noWitness}},
+		"a remount that lost the time":            {events: []event{earlier}},
+		"a remount under another number":          {events: []event{remounted, later}},
+		"a dirty side file from another disk":     {[]event{passedOn}, OtherStore, nil},
+		"a store used without it since":           {[]event{released}, Stale, nil},
+		"a copy of it from an earlier run":        {[]event{olderRun}, Stale, nil},
+		"a copy of it from this run":              {[]event{olderCount}, Stale, nil},
+		"a store restored under it":               {[]event{restored}, Changed, nil},
+		"the same without a marker":               {[]event{restored, unmarked}, Changed, nil},
+		"a store overwritten while it was served": {[]event{overwritten}, Changed, nil},
+		"a damaged side file":                     {[]event{damaged}, Damaged, nil},
+		"a copy of the store":                     {[]event{copied, leftOut}, Copied, nil},
+		"a lost side file":                        {[]event{replaced, lost}, Missing, nil},
+		"an empty old copy in its place":          {[]event{drained, olderRun, leftOut}, Missing, nil},
+		"a dirty side file left out":              {[]event{leftOut}, NotGiven, nil},
+		"a dirty side file replaced":              {[]event{replaced}, NotGiven, nil},
+		"another daemon since":                    {[]event{otherRun}, None, ErrOtherRun},
+		"another's records in the ring":           {[]event{unmarked, ringEnded, newRing}, None, ErrRingUsed},
+		"the ring emptied by another":             {[]event{unmarked, drained, newRing}, None, ErrRingUsed},
+		"another program's write":                 {[]event{later}, None, ErrWritten},
+		"a restore during a stall":                {[]event{stalled, restored, drained}, None, ErrWritten},
+		"overwritten, with no side file":          {[]event{overwritten, released, leftOut}, None, ErrWritten},
+		"a smaller store":                         {[]event{shrunk}, None, ErrWritten},
+		"another disk after a remount":            {[]event{remounted, restored, drained}, None, ErrWritten},
+		"a remount with no witness":               {[]event{remounted, noWitness}, None, ErrUnrecognised},
+		"an earlier time with no witness":         {[]event{earlier, noWitness}, None, ErrUnrecognised},
+	} {
+		facts := killed()
+		for _, happen := range c.events {
+			happen(&facts)
+		}
+		if got := Decide(facts); got.Refusal != c.refusal || !errors.Is(got.SetAside, c.setAside) {
+			t.Errorf("%s: %+v, want %d and %v", name, got, c.refusal, c.setAside)
+		}
+	}
+}

@@ -1,0 +1,147 @@
+package volume
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"coalesced/backend"
+	"coalesced/backend/s3"
+	"coalesced/coalesce"
+	"coalesced/internal/evidence"
+)
+
+const maxAttributeSize = 16 << 10
+
+// local is what a file and a device have in common.
+type local struct {
+	*backend.File
+	spec  Spec
+	other *os.File // through which the meter is read; may be nil
+}
+
+func openLocal(spec Spec, size int64) (l local, t traits, err error) {
+	l.spec = spec
+	if l.File, err = backend.OpenFile(spec.Backing, backend.FileOptions{Size: size, ReadOnly: spec.ReadOnly, NoDirect: spec.NoDirect}); err == nil {
+		t.direct = l.Direct()
+		t.costs, t.name = l.Costs()
+	}
+	return l, t, err
+}
+
+func (l *local) Outage() error                { return nil }
+func (l *local) requests() *s3.Requests       { return nil }
+func (l *local) watch() (*watchedFile, error) { return watchFile(l.File, l.spec.Backing) }
+
+func (l *local) tune(opts *coalesce.Options) {
+	chooseBlockSize(opts, l.Geometry())
+	opts.AlignmentOffset = cmp.Or(opts.AlignmentOffset, l.AlignmentFor(opts.BlockSize))
+}
+
+func (l *local) Close() error {
+	_ = l.other.Close() // only read
+	if l.File == nil {  // it could not be opened again
+		return nil
+	}
+	return l.File.Close()
+}
+
+// file is a regular file. It carries its marker in an attribute, and its meter is its
+// modification time.
+type file struct{ local }
+
+// absent reports whether path is missing, or an empty file.
+func absent(path string) bool {
+	info, err := os.Stat(path)
+	return errors.Is(err, fs.ErrNotExist) || err == nil && info.Mode().IsRegular() && info.Size() == 0
+}
+
+func openFile(_ context.Context, spec Spec) (kind, traits, error) {
+	var size int64
+	_, missing := os.Lstat(spec.Backing)
+	if absent(spec.Backing) {
+		size = spec.Size
+	}
+	l, t, err := openLocal(spec, size)
+	if err != nil {
+		return nil, t, err
+	}
+	if size > 0 && missing != nil {
+		t.unmake = func() { _ = os.Remove(spec.Backing) }
+	} else if size > 0 {
+		t.unmake = func() { _ = os.Truncate(spec.Backing, 0) }
+	}
+	f := &file{l}
+	var stat unix.Stat_t
+	if f.other, err = os.Open(spec.Backing); err == nil {
+		t.lasting, err = lastingIdentity(f.other)
+	}
+	if err = cmp.Or(err, unix.Stat(spec.Backing, &stat)); err != nil {
+		return nil, t, errors.Join(fmt.Errorf("identify %q: %w", spec.Backing, err), f.Close())
+	}
+	t.place, t.meter.Read, t.sampling = fmt.Sprint(stat.Dev, stat.Ino), f.modified, evidence.Samples
+	return f, t, nil
+}
+
+func (f *file) modified() (int64, error) {
+	var stat unix.Stat_t
+	err := unix.Fstat(int(f.other.Fd()), &stat)
+	return stat.Mtim.Nano(), err
+}
+
+func (f *file) start(context.Context) error {
+	if size, _ := f.Size(); f.spec.Size <= size {
+		return nil
+	}
+	if err := f.File.Close(); err != nil {
+		return err
+	}
+	grown, _, err := openLocal(f.spec, f.spec.Size)
+	f.File = grown.File
+	return err
+}
+
+func (f *file) Attribute(name string) ([]byte, string, error) {
+	text := make([]byte, maxAttributeSize)
+	n, err := unix.Fgetxattr(int(f.other.Fd()), name, text)
+	return text[:max(n, 0)], "its attribute " + name, err
+}
+
+func (f *file) SetAttribute(name string, text []byte, durably bool) error {
+	if err := unix.Fsetxattr(int(f.other.Fd()), name, text, 0); err != nil || !durably {
+		return err
+	}
+	return f.other.Sync()
+}
+
+// lastingIdentity names a file whose inode number may change at the next mount.
+// For any other file it returns nothing.
+func lastingIdentity(file *os.File) (string, error) {
+	var fileSystem unix.Statfs_t
+	if err := unix.Fstatfs(int(file.Fd()), &fileSystem); err != nil {
+		return "", err
+	}
+	switch fileSystem.Type {
+	case unix.OVERLAYFS_SUPER_MAGIC:
+		// A file that is open for writing lies in the upper layer, and was born there.
+		var stat unix.Statx_t
+		if unix.Statx(int(file.Fd()), "", unix.AT_EMPTY_PATH, unix.STATX_BTIME, &stat) == nil && stat.Mask&unix.STATX_BTIME != 0 {
+			return fmt.Sprintf("file:born=%d.%09d", stat.Btime.Sec, stat.Btime.Nsec), nil
+		}
+	case unix.MSDOS_SUPER_MAGIC, unix.EXFAT_SUPER_MAGIC, unix.FUSE_SUPER_MAGIC,
+		unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.V9FS_MAGIC:
+	default:
+		return "", nil
+	}
+	path, err := filepath.Abs(file.Name())
+	if err == nil {
+		path, err = filepath.EvalSymlinks(path)
+	}
+	return "file:path=" + path, err
+}
