@@ -28,9 +28,8 @@ type corpse struct {
 	shown, synced [][]byte
 	name          string
 	file          []byte
-	trimmed       bool // a store that forgot a trim may show the last write instead
-	acked         cut  // the versions that a kill may leave
-	flushed       cut  // and those that a power cut may
+	acked         cut // the versions that a kill may leave
+	flushed       cut // and those that a power cut may
 }
 
 // life is a Disk whose buffer is in a file.
@@ -160,7 +159,6 @@ func liveAndKill(dir string, seed uint64, tally *killTally) error {
 		}
 		for i, c := range corpses {
 			next := opts
-			c.trimmed = seed%2 != 0
 			if random.IntN(3) == 0 {
 				_, next = randomSetup(random.Uint64())
 			}
@@ -213,7 +211,7 @@ func (l *life) work(m *model, w workload) ([]corpse, error) {
 
 func checkCorpse(dir string, c corpse, opts Options, random *rand.Rand, tally *killTally, again bool) (err error) {
 	images := c.shown
-	if !c.trimmed && random.IntN(2) == 0 {
+	if random.IntN(2) == 0 {
 		images = append([][]byte{c.synced[0]}, c.shown[1:]...)
 	}
 	var mu sync.Mutex
@@ -260,7 +258,7 @@ func checkCorpse(dir string, c corpse, opts Options, random *rand.Rand, tally *k
 		return nil
 	}
 	tally.inAdoption++
-	second.acked, second.flushed, second.trimmed = c.acked, c.flushed, c.trimmed
+	second.acked, second.flushed = c.acked, c.flushed
 	if err := checkCorpse(dir, *second, opts, random, tally, false); err != nil {
 		return fmt.Errorf("after a second kill: %w", err)
 	}

@@ -8,5 +8,6 @@
 //   - A file is locked by the process that uses it.
 //   - A file that holds data is removed only at the admin's word.
 //
-// A File is safe for concurrent use, and its Frames are not.
+// A File's evidence and ring may be set beside any other call. Nothing else is safe for
+// concurrent use, unless it says so.
 package bufferfile

@@ -19,8 +19,6 @@ type Evidence struct {
 
 // Evidence is valid while the file Continues, until it is changed.
 func (f *File) Evidence() Evidence {
-	f.mu.Lock()
-	defer f.mu.Unlock()
 	h := &f.header
 	return Evidence{h.Runs, slices.DeleteFunc(slices.Clone(h.Witnesses[:]), evidence.Witness.Empty), h.Key != digestOf(f.owner.Key)}
 }
@@ -92,7 +90,5 @@ func (f *File) EndRing() {
 // Ring reports whether the last process would have gone on writing to this journal, and
 // whether that still has the generation which the process began.
 func (f *File) Ring(h journal.Header) (open, same bool) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
 	return f.gauges.ringOpen == 1 && f.gauges.journal == binary.NativeEndian.Uint64(h.ID[:]), f.gauges.generation == h.Generation()
 }

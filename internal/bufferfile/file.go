@@ -36,7 +36,7 @@ type Owner struct {
 type File struct {
 	owner Owner
 
-	mu     sync.Mutex
+	mu     sync.Mutex // for what changes while the disk is served
 	header header
 	gauges *gauges  // in page, or on the heap if there is none
 	file   *os.File // nil while there is none
@@ -96,10 +96,8 @@ func open(path string, owner Owner) (f *File, err error) {
 		f.GiveUp(err)
 	case err != nil:
 		return nil, errors.Join(fmt.Errorf("the buffer that was left in %q: %w", path, err), f.detach())
-	case f.header.State == starting:
-		f.GiveUp(errors.New("its process ended before it served"))
 	case f.header.State != live:
-		f.GiveUp(errors.New("its process crashed with the pages in private memory"))
+		f.GiveUp(errors.New("the last process ended before it served, or had its pages in private memory"))
 	}
 	return f, nil
 }
@@ -133,8 +131,6 @@ func mapPage(file *os.File) ([]byte, error) {
 
 // GiveUp ends the trust in what was found. It stays as it is until Prepare.
 func (f *File) GiveUp(why error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
 	if f.gap == nil {
 		f.stale, f.gap, f.left, f.gauges, f.header = true, why, Leftover{}, new(gauges), header{}
 	}
@@ -293,14 +289,11 @@ func (f *File) Lineage() (id string, gap error) {
 	return hex.EncodeToString(f.header.Lineage[:]), f.gap
 }
 
-// Path returns where the pages are after Begin, or nothing for private memory.
-func (f *File) Path() string {
+// Survives reports whether the next process would find the pages. It is safe beside any call.
+func (f *File) Survives() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.header.State != live {
-		return ""
-	}
-	return f.path
+	return f.header.State == live && isAt(f.file, f.path)
 }
 
 // Retire is Close after the store has synced everything. If record is set, it leaves
@@ -316,25 +309,12 @@ func (f *File) Retire(record bool) error {
 	}
 	f.header.State = live
 	err := f.shrink()
-	if err == nil {
-		f.restore()
+	if err == nil && !isAt(f.file, f.path) { // a cleaner has removed it
+		if err := cmp.Or(makeDir(filepath.Dir(f.path)), f.moveTo(f.path)); err != nil {
+			f.owner.Logger.Warn("cannot leave a record of this stop, so a device that waits will get errors", "error", err)
+		}
 	}
 	return errors.Join(err, f.detach())
-}
-
-// restore makes the record again if a cleaner has removed the file.
-func (f *File) restore() {
-	path := f.path
-	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
-		return
-	}
-	err := makeDir(filepath.Dir(path))
-	if err == nil {
-		err = f.moveTo(path)
-	}
-	if err != nil {
-		f.owner.Logger.Warn("cannot leave a record of this stop, so a device that waits will get errors", "error", err)
-	}
 }
 
 // Close leaves the file as a crash would, unless that is of no use.

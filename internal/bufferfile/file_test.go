@@ -63,6 +63,14 @@ func begin(t *testing.T, owner Owner, shape Shape) (*File, *Frames) {
 	return f, frames
 }
 
+// pagesIn returns the path of the file that has the pages, if any does.
+func pagesIn(f *File) string {
+	if !f.Survives() {
+		return ""
+	}
+	return f.path
+}
+
 func contentsOf(p Page) []byte { return bytes.Repeat([]byte{'a' + byte(p.Frame)}, page) }
 
 // crash leaves the pages, the erasures and the evidence above.
@@ -77,7 +85,7 @@ func crash(t *testing.T, owner Owner) (path string) {
 	}
 	f.SetBounds(evidence.Bounds{Low: 5, High: 9})
 	f.SetWitnesses(known.Witnesses)
-	path = f.Path()
+	path = f.path
 	must(t, errors.Join(frames.Release(), f.Close()))
 	return path
 }
@@ -247,11 +255,11 @@ func TestRoom(t *testing.T) {
 	}{{16, small}, {240, large}, {4096, "."}, {16, small}} {
 		f, frames := begin(t, owner, Shape{StoreSize: 1 << 20, Frames: run.frames})
 		var stat unix.Stat_t
-		if filepath.Dir(f.Path()) != run.dir || len(files(small, large)) != 1 {
-			t.Fatalf("%d frames are in %q, among %q", run.frames, f.Path(), files(small, large))
+		if filepath.Dir(pagesIn(f)) != run.dir || len(files(small, large)) != 1 {
+			t.Fatalf("%d frames are in %q, among %q", run.frames, pagesIn(f), files(small, large))
 		}
 		if frames != nil {
-			if must(t, errors.Join(unix.Stat(f.Path(), &stat), frames.Release())); stat.Blocks*512 < fileSize(run.frames) || stat.Mode&0o777 != 0o600 {
+			if must(t, errors.Join(unix.Stat(pagesIn(f), &stat), frames.Release())); stat.Blocks*512 < fileSize(run.frames) || stat.Mode&0o777 != 0o600 {
 				t.Errorf("%d frames have %d sectors and the mode %o", run.frames, stat.Blocks, stat.Mode)
 			}
 		}

@@ -166,13 +166,13 @@ func Dispose(path string, use func(Leftover, error) error) error {
 // ForgetClient removes the records that clean stops left for a client.
 func ForgetClient(dirs []string, client string) (err error) {
 	for _, u := range List(dirs) {
-		if u.client != digestOf(client) || !u.IsRecord() {
-			continue
-		}
-		if f, busy := open(u.Path, Owner{}); busy == nil && f.precious {
-			err = errors.Join(err, f.detach())
-		} else if busy == nil {
-			err = errors.Join(err, f.remove())
+		if u.client == digestOf(client) && u.IsRecord() {
+			err = errors.Join(err, Dispose(u.Path, func(left Leftover, _ error) error {
+				if !left.Empty() {
+					return fmt.Errorf("%q has been used meanwhile", u.Path)
+				}
+				return nil
+			}))
 		}
 	}
 	return err

@@ -22,8 +22,8 @@ func TestAFolderThatCannotBeEnteredIsPassedOver(t *testing.T) {
 	must(t, unix.Capset(&header, &sets[0]))
 
 	f, frames := begin(t, owner, shape)
-	if filepath.Dir(f.Path()) != owner.Dirs[1] {
-		t.Errorf("the buffer is in %q", f.Path())
+	if filepath.Dir(pagesIn(f)) != owner.Dirs[1] {
+		t.Errorf("the buffer is in %q", pagesIn(f))
 	}
 	must(t, errors.Join(frames.Release(), f.Close()))
 	if unused := List(owner.Dirs); len(unused) != 1 {

@@ -1,6 +1,10 @@
 package bufferfile
 
-import "coalesced/internal/journal"
+import (
+	"cmp"
+
+	"coalesced/internal/journal"
+)
 
 // Start is what the daemon has found and decided before it opens a buffer.
 type Start struct {
@@ -19,9 +23,4 @@ type Handle struct{ start *Start }
 func Wrap(s Start) Handle { return Handle{&s} }
 
 // Unwrap returns the zero Start for the zero Handle.
-func Unwrap(h Handle) (s Start) {
-	if h.start != nil {
-		s = *h.start
-	}
-	return s
-}
+func Unwrap(h Handle) Start { return *cmp.Or(h.start, new(Start)) }

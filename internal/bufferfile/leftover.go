@@ -83,28 +83,26 @@ func (f *Frames) read(shape Shape) (Leftover, error) {
 
 // Erase sends the erasures again, for a store that lost them. Their order is not kept, so
 // the trims go first. Whatever was written there since is among the pages.
-func (l Leftover) Erase(ctx context.Context, disk backend.Backend, report func(done, total int64)) (err error) {
-	count := len(l.Erasures)
-	for step := 0; step < 2*count && err == nil; step++ {
+func (l Leftover) Erase(ctx context.Context, disk backend.Backend, report func(done, total int64)) error {
+	trimmer, trims := disk.(backend.Trimmer)
+	zeroer, zeroes := disk.(backend.Zeroer)
+	for step, count := 0, len(l.Erasures); step < 2*count; step++ {
 		report(int64(step), int64(2*count))
+		var err error
 		switch e := l.Erasures[step%count]; {
-		case step < count:
-			if trimmer, ok := disk.(backend.Trimmer); ok && !e.Trimmed.Empty() {
-				if err = trimmer.Trim(e.Trimmed.From, e.Trimmed.Len()); errors.Is(err, errors.ErrUnsupported) {
-					err = nil
-				}
+		case step < count && trims && !e.Trimmed.Empty():
+			if err = trimmer.Trim(e.Trimmed.From, e.Trimmed.Len()); errors.Is(err, errors.ErrUnsupported) {
+				err = nil
 			}
-		case e.Zeroes.Empty() || !e.Trimmed.Empty() && showsZeroes(disk, e.Zeroes):
+		case step < count || e.Zeroes.Empty() || !e.Trimmed.Empty() && showsZeroes(disk, e.Zeroes):
+		case zeroes:
+			err = zeroer.Zero(e.Zeroes.From, e.Zeroes.Len(), e.Flags)
 		default:
 			err = errors.ErrUnsupported
-			if zeroer, ok := disk.(backend.Zeroer); ok {
-				err = zeroer.Zero(e.Zeroes.From, e.Zeroes.Len(), e.Flags)
-			}
 		}
-		err = cmp.Or(err, ctx.Err())
-	}
-	if err != nil {
-		return fmt.Errorf("repeat the last process's trims and zeroes: %w", err)
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return fmt.Errorf("repeat the last process's trims and zeroes: %w", err)
+		}
 	}
 	return nil
 }

@@ -147,15 +147,10 @@ func (t *Tracker) settle() {
 // those that the next sync will make true.
 func (t *Tracker) change(offset, length int64, do func(withdrawn []*Witness, wanted bool) []Witness) {
 	s := address.Span{From: offset, To: offset + length}
-	var withdrawn []*Witness
 	t.mu.Lock()
 	t.pending = slices.DeleteFunc(t.pending, func(w *Witness) bool { return w.Overlaps(s) })
-	for _, w := range t.synced {
-		if w.Overlaps(s) {
-			withdrawn = append(withdrawn, w)
-		}
-	}
-	if withdrawn != nil {
+	withdrawn := slices.DeleteFunc(slices.Clone(t.synced), func(w *Witness) bool { return !w.Overlaps(s) })
+	if len(withdrawn) > 0 {
 		t.synced = slices.DeleteFunc(t.synced, func(w *Witness) bool { return w.Overlaps(s) })
 		t.Keeper.SetWitnesses(t.list())
 	}

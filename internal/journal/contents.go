@@ -129,8 +129,8 @@ func (c *Contents) Bytes() (total int64) {
 
 // Replay writes the contents to disk. It leaves the journal as it is, so it can
 // be interrupted and repeated.
-func (c *Contents) Replay(ctx context.Context, disk io.WriterAt) error {
-	unit := aligned.Bytes(UnitSize)
+func (c *Contents) Replay(ctx context.Context, disk io.WriterAt, report func(done, total int64)) error {
+	unit, done, total := aligned.Bytes(UnitSize), int64(0), c.Bytes()
 	for run := range c.Runs() {
 		if err := ctx.Err(); err != nil {
 			return err
@@ -140,6 +140,9 @@ func (c *Contents) Replay(ctx context.Context, disk io.WriterAt) error {
 		}
 		if _, err := disk.WriteAt(unit[run.skip:][:run.Length], run.Offset); err != nil {
 			return err
+		}
+		if done += run.Length; report != nil {
+			report(done, total)
 		}
 	}
 	return nil

@@ -56,7 +56,7 @@ func replay(t *testing.T, image []byte, salvage bool) (pages [3]byte, damage err
 	contents, err := Scan(t.Context(), store, header, ScanOptions{Salvage: salvage})
 	must(t, err)
 	disk := make(sliceDisk, testDiskSize)
-	must(t, contents.Replay(t.Context(), disk))
+	must(t, contents.Replay(t.Context(), disk, nil))
 	for i := range pages {
 		if pages[i] = disk[i*UnitSize]; !bytes.Equal(disk[i*UnitSize:][:UnitSize], filled(pages[i])) {
 			t.Fatalf("page %d is torn", i)
@@ -202,7 +202,7 @@ func FuzzRead(f *testing.F) {
 			}
 		}
 		if header.StoreSize <= testDiskSize {
-			must(t, contents.Replay(t.Context(), make(sliceDisk, testDiskSize)))
+			must(t, contents.Replay(t.Context(), make(sliceDisk, testDiskSize), nil))
 		}
 	})
 }

@@ -11,7 +11,6 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -35,7 +34,7 @@ const (
 // and its writer's claim is the run token.
 type bucket struct {
 	*s3.Store
-	lock *os.File // may be nil
+	remote
 }
 
 func (s Spec) objectOptions() s3.Options {
@@ -59,7 +58,6 @@ func (s Spec) validateBucket() error {
 	return s.objectOptions().Validate(s.Backing)
 }
 
-// openBucket tries a server that is out of reach again, for spec.UpstreamWait.
 func openBucket(ctx context.Context, spec Spec) (_ kind, t traits, err error) {
 	t = traits{name: "an object store", costs: backend.Costs{Request: objectRequestCost}, shared: true, takenOver: make(chan error, 1)}
 	b, opts := &bucket{}, spec.objectOptions()
@@ -67,21 +65,15 @@ func openBucket(ctx context.Context, spec Spec) (_ kind, t traits, err error) {
 	if opts.Machine, err = machine(spec.stateDir()); err != nil && !spec.ReadOnly {
 		opts.Logger.Warn("this machine can keep no name, so a start after a crash will need --take-over", "error", err)
 	}
-	for deadline, warned := time.Now().Add(spec.UpstreamWait), false; ; warned = true {
+	err = reach(ctx, spec, "object store", func(err error) bool { return errors.Is(err, s3.ErrUnavailable) }, func() (err error) {
 		b.Store, err = s3.Open(ctx, spec.Backing, opts)
-		if !errors.Is(err, s3.ErrUnavailable) || !time.Now().Before(deadline) {
-			break
-		}
-		if !warned {
-			opts.Logger.Warn("waiting for the object store", "limit", spec.UpstreamWait, "error", err)
-		}
+		return err
+	})
+	if err == nil { // with the lock, a claim under this machine's name is that of a process that has ended
+		err = b.own(spec, b.Store, b.Identity())
 	}
 	if err != nil {
 		return nil, t, err
-	}
-	// With the lock, a claim under this machine's name is that of a process that has ended.
-	if b.lock, err = lockRemote(spec, b.Identity()); err != nil {
-		return nil, t, errors.Join(err, b.Close())
 	}
 	found, own := b.Claims()
 	t.lastRun, t.run = new(tokenOf(found)), tokenOf(own)
@@ -94,7 +86,7 @@ func tokenOf(claim string) int64 {
 }
 
 func (b *bucket) start(ctx context.Context) error { return b.Start(ctx) }
-func (b *bucket) watch() (*watchedFile, error)    { return nil, nil } //nolint:nilnil // see kind
+func (b *bucket) Close() error                    { return b.remote.Close() }
 func (b *bucket) requests() *s3.Requests          { return new(b.Requests()) }
 func (b *bucket) Prefetch(int64, int64) error     { return nil }
 
@@ -116,30 +108,21 @@ func (b *bucket) SetAttribute(name string, text []byte, _ bool) error {
 	return b.SetNote(text)
 }
 
-// Close lets others have the disk only when it is closed.
-func (b *bucket) Close() error {
-	defer b.lock.Close() //nolint:errcheck // nothing was written
-	return b.Store.Close()
-}
-
 // machine returns a name that differs between state folders, and between the
 // machines that have copies of one.
 func machine(stateDir string) (string, error) {
 	path := filepath.Join(stateDir, machineName)
 	seed, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		// Unlike a rename, the link fails if another daemon has come first.
-		fresh := path + "-" + rand.Text()
-		if err = continuity.ReplaceFile(fresh, []byte(rand.Text()+"\n")); err != nil {
+		var lock *os.File
+		if lock, err = lockIdentity(stateDir, machineName, false); err != nil {
 			return "", err
 		}
-		if err = os.Link(fresh, path); errors.Is(err, fs.ErrExist) {
-			err = nil
+		defer lock.Close()                             //nolint:errcheck // nothing was written
+		if seed, err = os.ReadFile(path); err != nil { // unless another daemon has come first
+			seed = []byte(rand.Text() + "\n")
+			err = continuity.ReplaceFile(path, seed)
 		}
-		if err := errors.Join(err, os.Remove(fresh), continuity.SyncPath(stateDir)); err != nil {
-			return "", err
-		}
-		seed, err = os.ReadFile(path)
 	}
 	if err != nil {
 		return "", err

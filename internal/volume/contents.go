@@ -16,8 +16,7 @@ var ErrNotRaw = errors.New("the backing store is not a raw disk")
 // checkContents refuses a store that is not a raw disk. Clients can write any
 // header, so it is only for a store that has not been served before.
 func (s *store) checkContents() error {
-	spec := s.spec
-	if spec.ForceRaw {
+	if s.spec.ForceRaw {
 		return nil
 	}
 	format := signature.Container(s, s.size)
@@ -25,7 +24,7 @@ func (s *store) checkContents() error {
 		return nil
 	}
 	return fmt.Errorf("%w: %q has the format %q. %s\nIf it really is a raw disk, give --force-raw, or set force_raw = true",
-		ErrNotRaw, spec.Backing, format, adviceFor(format, spec.Backing))
+		ErrNotRaw, s.spec.Backing, format, adviceFor(format, s.spec.Backing))
 }
 
 func adviceFor(format, backing string) string {

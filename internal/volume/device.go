@@ -19,7 +19,7 @@ import (
 // device is a block device. Its meter is the kernel's count of the sectors that it has
 // written and discarded.
 type device struct {
-	local
+	onDisk
 	noAttributes
 	number uint64
 }
@@ -36,7 +36,7 @@ func openDevice(_ context.Context, spec Spec) (kind, traits, error) {
 	}
 	var stat unix.Stat_t
 	_ = unix.Stat(spec.Backing, &stat) // without a number, it has no meter
-	d, dir := &device{local: l, number: stat.Rdev}, sysfs.Numbered(stat.Rdev)
+	d, dir := &device{onDisk: l, number: stat.Rdev}, sysfs.Numbered(stat.Rdev)
 	// The sequence number changes with the medium. A partition has its disk's.
 	if t.place = fmt.Sprint(d.number, " "); dir.Text("diskseq")+dir.Text("../diskseq") != "" {
 		t.place += dir.Text("diskseq") + dir.Text("../diskseq") + "\n"

@@ -5,9 +5,7 @@ import (
 	"errors"
 	"io"
 	"net"
-	"os"
 	"syscall"
-	"time"
 
 	"coalesced/backend"
 	"coalesced/backend/s3"
@@ -16,13 +14,11 @@ import (
 	"coalesced/internal/plan"
 )
 
-const redialPause = 500 * time.Millisecond
-
 // export is an NBD export. It has no meter.
 type export struct {
 	*backend.Upstream
 	noAttributes
-	lock *os.File // may be nil
+	remote
 }
 
 func (s Spec) validateExport() error {
@@ -36,47 +32,22 @@ func (s Spec) validateExport() error {
 }
 
 func openExport(ctx context.Context, spec Spec) (_ kind, t traits, err error) {
-	e := &export{}
-	if e.Upstream, err = dialUpstream(ctx, spec); err != nil {
-		return nil, t, err
-	}
-	if e.lock, err = lockRemote(spec, e.Identity()); err != nil {
-		return nil, t, errors.Join(err, e.Close())
-	}
-	return e, traits{name: "an NBD export", costs: backend.Costs{Request: plan.DefaultRequestCost}, sampling: evidence.WeakSample}, nil
-}
-
-func (e *export) start(context.Context) error  { return nil }
-func (e *export) tune(opts *coalesce.Options)  { chooseBlockSize(opts, e.Geometry()) }
-func (e *export) watch() (*watchedFile, error) { return nil, nil } //nolint:nilnil // see kind
-func (e *export) requests() *s3.Requests       { return nil }
-
-// Close lets others have the export only when it is closed.
-func (e *export) Close() error {
-	defer e.lock.Close() //nolint:errcheck // nothing was written
-	return e.Upstream.Close()
-}
-
-// dialUpstream tries a server that is out of reach again, for spec.UpstreamWait.
-func dialUpstream(ctx context.Context, spec Spec) (*backend.Upstream, error) {
-	opts := spec.Upstream
+	e, opts := &export{}, spec.Upstream
 	opts.ReadOnly, opts.Logger = spec.ReadOnly, spec.logger()
-	deadline := time.Now().Add(spec.UpstreamWait)
-	for warned := false; ; warned = true {
-		upstream, err := backend.DialUpstream(ctx, spec.Backing, opts)
-		if !outOfReach(err) || !time.Now().Before(deadline) {
-			return upstream, err
-		}
-		if !warned {
-			opts.Logger.Warn("waiting for the upstream server", "limit", spec.UpstreamWait, "error", err)
-		}
-		select {
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		case <-time.After(redialPause):
-		}
+	err = reach(ctx, spec, "upstream server", outOfReach, func() (err error) {
+		e.Upstream, err = backend.DialUpstream(ctx, spec.Backing, opts)
+		return err
+	})
+	if err == nil {
+		err = e.own(spec, e.Upstream, e.Identity())
 	}
+	return e, traits{name: "an NBD export", costs: backend.Costs{Request: plan.DefaultRequestCost}, sampling: evidence.WeakSample}, err
 }
+
+func (e *export) start(context.Context) error { return nil }
+func (e *export) tune(opts *coalesce.Options) { chooseBlockSize(opts, e.Geometry()) }
+func (e *export) requests() *s3.Requests      { return nil }
+func (e *export) Close() error                { return e.remote.Close() }
 
 // outOfReach tells an absent server from one that has refused. A tunnel or a
 // proxy whose far end is absent accepts, and then hangs up.

@@ -47,7 +47,7 @@ func (v *Volume) gather(ctx context.Context) (f continuity.Facts, err error) {
 		}
 	}
 	v.buffer, err = bufferfile.Find(bufferfile.Owner{
-		Dirs: spec.BufferDirs, Key: v.StoreID(), Identity: s.identity, Backing: DisplayName(spec.Backing),
+		Dirs: spec.BufferDirs, Key: v.StoreID(), Identity: s.identity, Backing: spec.Name,
 		Metered: s.meter.Read != nil, Client: spec.Client, Logger: spec.logger(),
 	})
 	if err == nil && s.meter.Read != nil {
@@ -61,7 +61,7 @@ func (v *Volume) gather(ctx context.Context) (f continuity.Facts, err error) {
 	}
 	left := v.buffer.Evidence()
 	f.Buffer = &continuity.Buffer{
-		StoreSize: v.buffer.Leftover().StoreSize, Runs: left.Runs, Elsewhere: left.Elsewhere, Testimony: evidence.Hear(s, left.Witnesses),
+		StoreSize: v.buffer.Leftover().StoreSize, Runs: left.Runs, Elsewhere: left.Elsewhere, Testimony: s.hear(left.Witnesses),
 	}
 	if s.meter.Read != nil {
 		f.Buffer.Bounds = v.buffer.Bounds()
@@ -79,7 +79,7 @@ func (s *store) facts(ctx context.Context, j *journalFile) (f continuity.Facts, 
 		f.Store.Marker = s.marks.Marker()
 	}
 	if f.Given = j.describe(s.identity, s.size); j != nil && f.Given.Names {
-		f.Given.Testimony = evidence.Hear(s, j.stamp.Witnesses)
+		f.Given.Testimony = s.hear(j.stamp.Witnesses)
 	}
 	if !f.Awaits() {
 		return f, nil
@@ -93,6 +93,12 @@ func (s *store) facts(ctx context.Context, j *journalFile) (f continuity.Facts, 
 	}
 	f.Awaited = j.describe(f.Store.Marker.Store, math.MaxInt64)
 	return f, err
+}
+
+func (s *store) hear(witnesses []evidence.Witness) evidence.Testimony {
+	heard := evidence.Hear(s, witnesses)
+	s.confirmed = append(s.confirmed, heard.For...)
+	return heard
 }
 
 // refuse explains a refusal. Of its ways out, one that loses nothing comes first.

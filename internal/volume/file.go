@@ -19,14 +19,14 @@ import (
 
 const maxAttributeSize = 16 << 10
 
-// local is what a file and a device have in common.
-type local struct {
+// onDisk is what a file and a device have in common.
+type onDisk struct {
 	*backend.File
 	spec  Spec
 	other *os.File // through which the meter is read; may be nil
 }
 
-func openLocal(spec Spec, size int64) (l local, t traits, err error) {
+func openLocal(spec Spec, size int64) (l onDisk, t traits, err error) {
 	l.spec = spec
 	if l.File, err = backend.OpenFile(spec.Backing, backend.FileOptions{Size: size, ReadOnly: spec.ReadOnly, NoDirect: spec.NoDirect}); err == nil {
 		t.direct = l.Direct()
@@ -35,16 +35,16 @@ func openLocal(spec Spec, size int64) (l local, t traits, err error) {
 	return l, t, err
 }
 
-func (l *local) Outage() error                { return nil }
-func (l *local) requests() *s3.Requests       { return nil }
-func (l *local) watch() (*watchedFile, error) { return watchFile(l.File, l.spec.Backing) }
+func (l *onDisk) Outage() error          { return nil }
+func (l *onDisk) requests() *s3.Requests { return nil }
+func (l *onDisk) local() *backend.File   { return l.File }
 
-func (l *local) tune(opts *coalesce.Options) {
+func (l *onDisk) tune(opts *coalesce.Options) {
 	chooseBlockSize(opts, l.Geometry())
 	opts.AlignmentOffset = cmp.Or(opts.AlignmentOffset, l.AlignmentFor(opts.BlockSize))
 }
 
-func (l *local) Close() error {
+func (l *onDisk) Close() error {
 	_ = l.other.Close() // only read
 	if l.File == nil {  // it could not be opened again
 		return nil
@@ -54,7 +54,7 @@ func (l *local) Close() error {
 
 // file is a regular file. It carries its marker in an attribute, and its meter is its
 // modification time.
-type file struct{ local }
+type file struct{ onDisk }
 
 // absent reports whether path is missing, or an empty file.
 func absent(path string) bool {

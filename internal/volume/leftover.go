@@ -6,37 +6,21 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"os"
 
 	"coalesced/internal/bufferfile"
 	"coalesced/internal/volume/continuity"
 )
 
-// leaveBuffer is for a read-only disk, which leaves the file to the next that may write.
-func (v *Volume) leaveBuffer() error {
-	if !v.buffer.Leftover().Empty() {
-		v.spec.logger().Warn("a crash left unflushed writes that a read-only disk does not show; to save them, serve it once with writing allowed")
-	}
-	return v.buffer.Close()
-}
-
-func (v *Volume) lineage(found continuity.Store) (id, gap string) {
+func (v *Volume) lineage(found continuity.Store) (id string, gap error) {
 	if v.spec.ReadOnly { // nothing can be lost, so only the store's state counts
 		sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %d", v.StoreID(), v.spec.Client, cmp.Or(found.Reading, *cmp.Or(found.Run, new(int64)))))
-		return fmt.Sprintf("%x", sum[:16]), "the backing store has changed, or was not served read-only before"
+		return fmt.Sprintf("%x", sum[:16]), errors.New("the backing store has changed, or was not served read-only before")
 	}
-	id, why := v.buffer.Lineage()
-	if why != nil {
-		gap = why.Error()
-	}
-	return id, gap
+	return v.buffer.Lineage()
 }
 
 // SurvivesCrash reports whether the buffer is in a file that the next process would find.
-func (v *Volume) SurvivesCrash() bool {
-	_, err := os.Lstat(v.buffer.Path())
-	return err == nil && !v.spec.ReadOnly
-}
+func (v *Volume) SurvivesCrash() bool { return v.buffer.Survives() }
 
 // StoreID tells the backing store from every other, in this boot.
 func (v *Volume) StoreID() string { return v.store.Identity() + " " + v.store.place }

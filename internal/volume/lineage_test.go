@@ -32,7 +32,10 @@ var endings = map[string]func(*Volume) error{"stopped": (*Volume).Close, "killed
 
 // die takes the files from under a buffer, and leaves a copy of its own in that one's place.
 func die(v *Volume) error {
-	path, err := v.buffer.Path(), v.closeFiles()
+	path, err := "", v.closeFiles()
+	if len(v.spec.BufferDirs) > 0 {
+		path = append(bufferFiles(v.spec), "")[0]
+	}
 	if left, missing := os.ReadFile(path); missing == nil {
 		err = errors.Join(err, os.Remove(path), os.WriteFile(path, left, 0o600))
 	}
@@ -100,7 +103,7 @@ func TestLineageOutlastsNewSettings(t *testing.T) {
 					change(&spec)
 					for range 2 {
 						v := open(t, spec)
-						if v.Lineage != want || v.Gap != "" || !showsUnflushed(t, v) || !v.SurvivesCrash() {
+						if v.Lineage != want || v.Gap != nil || !showsUnflushed(t, v) || !v.SurvivesCrash() {
 							t.Fatalf("lineage %s after %s, gap %q", v.Lineage, want, v.Gap)
 						}
 						flush(t, v, flushed, 128<<10)
@@ -142,7 +145,7 @@ func TestLineageEndsAtAGap(t *testing.T) {
 					old := runAndEnd(t, spec, end)
 					meddle(t, spec)
 					v := open(t, spec)
-					if v.Lineage == old || v.Gap == "" || showsUnflushed(t, v) != (ending == "stopped") {
+					if v.Lineage == old || v.Gap == nil || showsUnflushed(t, v) != (ending == "stopped") {
 						t.Errorf("lineage %s after %s, gap %q", v.Lineage, old, v.Gap)
 					}
 					if kept := len(setAside(spec)) == 1; kept != (ending == "killed" && name != "removed") {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 
 	"coalesced/coalesce"
@@ -166,35 +165,21 @@ func Replay(ctx context.Context, spec Spec, opts ReplayOptions) (written int64, 
 	if err != nil {
 		return 0, err
 	}
-	progress := &progressWriter{WriterAt: disk, total: contents.Bytes(), report: opts.OnProgress}
-	if err := errors.Join(contents.Replay(ctx, progress), disk.Close()); err != nil {
+	written = contents.Bytes()
+	if err := errors.Join(contents.Replay(ctx, disk, opts.OnProgress), disk.Close()); err != nil {
 		return 0, fmt.Errorf("the replay did not finish, and the journal is kept: %w", err)
 	}
 	if err := journal.Discard(j); err != nil {
 		return 0, j.explain(err)
 	}
 	if facts.Given.Is(facts.Store.Marker) {
-		return progress.total, s.marks.Release()
+		return written, s.marks.Release()
 	}
 	facts.Given = nil
 	if err := s.refuse(continuity.Decide(facts).Refusal, nil); err != nil {
-		return progress.total, fmt.Errorf("replayed %d bytes, but %w", progress.total, err)
+		return written, fmt.Errorf("replayed %d bytes, but %w", written, err)
 	}
-	return progress.total, nil
-}
-
-type progressWriter struct {
-	io.WriterAt
-	done, total int64
-	report      func(done, total int64)
-}
-
-func (w *progressWriter) WriteAt(p []byte, offset int64) (int, error) {
-	n, err := w.WriterAt.WriteAt(p, offset)
-	if w.done += int64(n); w.report != nil {
-		w.report(w.done, w.total)
-	}
-	return n, err
+	return written, nil
 }
 
 // Loss is what Discard would give up.
@@ -241,17 +226,13 @@ func Discard(ctx context.Context, spec Spec, confirm func(Loss) error) (err erro
 		return err
 	}
 	if s != nil {
-		if err := s.overrule(ctx); err != nil {
-			return err
-		}
+		err = s.overrule(ctx)
 	}
-	if j != nil {
-		if err := journal.Discard(j); err != nil {
-			return j.explain(err)
-		}
+	if err == nil && j != nil {
+		err = j.explain(journal.Discard(j))
 	}
-	if awaits {
-		return s.marks.Release()
+	if err == nil && awaits {
+		err = s.marks.Release()
 	}
-	return nil
+	return err
 }

@@ -18,6 +18,7 @@ import (
 // Spec says which volume to open, and how.
 type Spec struct {
 	Backing  string // a path, an NBD URI or an s3:// URI
+	Name     string // Backing, as it reads from any folder
 	Size     int64  // creates or grows a backing file, or a disk in a bucket
 	ReadOnly bool
 	NoDirect bool
@@ -103,12 +104,4 @@ func DefaultStateDir() string {
 		}
 	}
 	return "/var/lib/coalesced"
-}
-
-// DisplayName returns a path or URI in a form that means the same in another folder.
-func DisplayName(name string) string {
-	if path, err := filepath.Abs(name); err == nil && name != "" && !IsURI(name) {
-		return path
-	}
-	return name
 }

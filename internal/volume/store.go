@@ -30,8 +30,7 @@ type kind interface {
 	start(context.Context) error
 	// tune sets the block size and the like, where the user has left them open.
 	tune(*coalesce.Options)
-	// watch returns nil for a store that is not on this machine.
-	watch() (*watchedFile, error)
+	local() *backend.File // nil for a store that is not on this machine
 	requests() *s3.Requests
 }
 
@@ -63,6 +62,7 @@ type store struct {
 	identity  string // by which side files and markers know it
 	marks     *continuity.Marks
 	markedRun int64
+	confirmed []evidence.Witness // by this start
 }
 
 // connect opens the store for use with j, which may be nil.

@@ -30,7 +30,8 @@ type Volume struct {
 
 	// Lineage is the last process's if this one shows every write which that one
 	// acknowledged, and no other. Otherwise it is new, and Gap says why.
-	Lineage, Gap string
+	Lineage string
+	Gap     error
 
 	spec    Spec
 	store   *store
@@ -38,7 +39,7 @@ type Volume struct {
 	journal *journalFile      // nil without one
 	keeper  *stamp.Keeper     // likewise
 	buffer  *bufferfile.File
-	watch   *Watch      // nil until it is asked for
+	watch   watch
 	forgot  atomic.Bool // the client no longer waits for the next process
 }
 
@@ -49,9 +50,6 @@ func Open(ctx context.Context, spec Spec) (_ *Volume, err error) {
 	}
 	v := &Volume{spec: spec}
 	defer func() {
-		if err != nil && v.store != nil && v.store.unmake != nil {
-			v.store.unmake()
-		}
 		if err != nil {
 			err = errors.Join(err, v.closeFiles())
 		}
@@ -60,11 +58,9 @@ func Open(ctx context.Context, spec Spec) (_ *Volume, err error) {
 	if err != nil {
 		return nil, err
 	}
-	verdict := continuity.Decide(facts)
-	if err := v.store.refuse(verdict.Refusal, v.journal); err != nil {
-		return nil, err
-	}
-	if verdict.SetAside != nil {
+	if verdict := continuity.Decide(facts); verdict.Refusal != continuity.None {
+		return nil, v.store.refuse(verdict.Refusal, v.journal)
+	} else if verdict.SetAside != nil {
 		v.buffer.GiveUp(verdict.SetAside)
 	}
 	opts, err := v.begin(ctx, facts)
@@ -76,14 +72,21 @@ func Open(ctx context.Context, spec Spec) (_ *Volume, err error) {
 	}
 	v.BlockSize, v.Direct, v.Costs, v.StoreKind = opts.BlockSize, v.store.direct, opts.Costs, v.store.name
 	v.Lineage, v.Gap = v.lineage(facts.Store)
+	v.watch.files[0] = watchFile(v.store.local(), spec.Backing, v.tracked.Contradicted)
+	if v.journal != nil {
+		v.watch.files[1] = watchFile(v.journal.File, v.journal.path, v.keeper.Contradicted)
+	}
 	return v, nil
 }
 
 // begin acts on a verdict that admits the start, and returns the buffer's options.
 func (v *Volume) begin(ctx context.Context, facts continuity.Facts) (opts coalesce.Options, err error) {
-	s, confirmed := v.store, facts.Confirmed()
+	s := v.store
 	if v.spec.ReadOnly {
-		err = v.leaveBuffer()
+		if !v.buffer.Leftover().Empty() {
+			v.spec.logger().Warn("a crash left unflushed writes that a read-only disk does not show; to save them, serve it once with writing allowed")
+		}
+		err = v.buffer.Close()
 	} else { // growing the store moves its meter, and starting it may change its token
 		v.buffer.SetBounds(s.meter.Allow(evidence.Bounds{Low: facts.Store.Reading, High: facts.Store.Reading}, 0))
 		err = v.buffer.SetRuns(*cmp.Or(s.lastRun, new(int64)), s.run)
@@ -95,7 +98,7 @@ func (v *Volume) begin(ctx context.Context, facts continuity.Facts) (opts coales
 		return opts, err
 	}
 	v.tracked = &evidence.Tracker{Store: s.kind, Meter: s.meter, Sampling: s.sampling, Keeper: v.buffer}
-	v.tracked.Begin(confirmed)
+	v.tracked.Begin(s.confirmed)
 	if opts = s.options(); v.spec.ReadOnly {
 		return opts, nil
 	}
@@ -176,7 +179,7 @@ func (v *Volume) ObjectRequests() *s3.Requests { return v.store.requests() }
 // Close drains the buffer and closes the files.
 func (v *Volume) Close() error {
 	err := v.Disk.Close()
-	v.watch.lookLast()
+	v.Look() // the next start must know what became of the store
 	if m := v.store.marks.Marker(); err == nil && v.journal != nil && m != nil {
 		if err := v.store.marks.Release(); err != nil {
 			v.spec.logger().Warn("the backing store is whole, but its marker does not say so; keep the journal until the next start", "error", err)
@@ -189,6 +192,7 @@ func (v *Volume) Close() error {
 }
 
 func (v *Volume) closeFiles() (err error) {
+	v.watch.close()
 	if v.keeper != nil {
 		v.keeper.End()
 	}
@@ -196,6 +200,9 @@ func (v *Volume) closeFiles() (err error) {
 		err = v.buffer.Close()
 	}
 	if v.store != nil {
+		if v.Disk == nil && v.store.unmake != nil {
+			v.store.unmake()
+		}
 		err = errors.Join(err, v.store.Close())
 	}
 	return errors.Join(err, v.journal.close())

@@ -7,7 +7,6 @@ import (
 	"path/filepath"
 	"regexp"
 	"sync"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -33,65 +32,44 @@ const (
 type Whereabouts struct {
 	Fate Fate
 	What string // happened to it, as a predicate: "was deleted"
-	Open string // a path that leads to it for as long as it is watched
+	Open string // a path that leads to it until the volume is closed
 }
 
-// Watch notices what other programs do to a volume's files, to which reads and writes of
+// watch notices what other programs do to a volume's files, to which reads and writes of
 // an open file are blind. It reads their contents only after another writer has closed
-// one, so a disk can spin down. It keeps them open, and locked, until its own Close.
-type Watch struct {
-	mu             sync.Mutex
-	store, journal *watchedFile      // nil for a remote store, and without a journal
-	marks          *continuity.Marks // nil once the store is not ours to mark
+// one, so a disk can spin down.
+type watch struct {
+	mu    sync.Mutex
+	files [2]*watchedFile // the store and the journal, or nil
+	seen  [2]Whereabouts
 }
 
-// Watch starts to watch the volume, before any client writes.
-func (v *Volume) Watch() (_ *Watch, err error) {
-	w := &Watch{}
-	if w.store, err = v.store.watch(); err != nil {
-		return nil, err
-	}
-	if w.store != nil && !v.spec.ReadOnly {
-		w.marks = v.store.marks
-	}
-	if w.store != nil {
-		w.store.contradicted = v.tracked.Contradicted
-	}
-	if v.journal != nil {
-		if w.journal, err = watchFile(v.journal.File, v.journal.path); err != nil {
-			w.Close()
-			return nil, err
-		}
-		w.journal.contradicted = v.keeper.Contradicted
-	}
-	v.watch = w
-	return w, nil
-}
-
-// Look may wait for a network file system. It works after the volume's Close too.
-func (w *Watch) Look() (store, journal Whereabouts) {
+// Look may wait for a network file system. After Close it repeats what that saw.
+func (v *Volume) Look() (store, journal Whereabouts) {
+	w := &v.watch
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if store = w.store.look(); store.Fate == Cut && w.marks != nil {
-		_ = w.marks.Amend(func(m *continuity.Marker) { m.Overwritten = true }) // the next look tries again
+	for i, f := range w.files {
+		if f != nil && w.seen[i].Fate < Vanished { // a write can make a file as long again
+			w.seen[i].Fate, w.seen[i].What = f.examine()
+			w.seen[i].Open = fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), f.fd)
+		}
 	}
-	return store, w.journal.look()
+	if w.files[0] != nil && w.seen[0].Fate == Cut && !v.spec.ReadOnly {
+		_ = v.store.marks.Amend(func(m *continuity.Marker) { m.Overwritten = true }) // the next look tries again
+	}
+	return w.seen[0], w.seen[1]
 }
 
-// lookLast comes before the volume's files are closed. w may be nil.
-func (w *Watch) lookLast() {
-	if w != nil {
-		w.Look()
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		w.marks = nil
+// close comes before that of the files.
+func (w *watch) close() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for i, f := range w.files {
+		if w.files[i] = nil; f != nil {
+			_ = unix.Close(f.events)
+		}
 	}
-}
-
-// Close lets go of the files.
-func (w *Watch) Close() {
-	w.store.close()
-	w.journal.close()
 }
 
 type watchedFile struct {
@@ -100,51 +78,29 @@ type watchedFile struct {
 	size         int64
 	sysfs        sysfs.Device
 	contradicted func() bool // reports whether the contents are not what we wrote
-	lost         Whereabouts // remembered, since a write can make a file as long again
 }
 
-func watchFile(file *backend.File, path string) (*watchedFile, error) {
-	f := &watchedFile{path: path, sysfs: sysfs.At(path)}
+// watchFile returns nil for a nil file.
+func watchFile(file *backend.File, path string, contradicted func() bool) *watchedFile {
+	if file == nil {
+		return nil
+	}
+	f := &watchedFile{path: path, sysfs: sysfs.At(path), contradicted: contradicted}
 	f.size, _ = file.Size() // a File knows its size
 	if dir, err := os.Getwd(); err == nil && !filepath.IsAbs(path) {
 		f.path = dir + "/" + path // cleaning would misread .. after a link
 	}
-	var duplicated error
-	raw, err := file.SyscallConn()
-	if err == nil {
-		err = raw.Control(func(fd uintptr) { f.fd, duplicated = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
-	}
-	if err := errors.Join(err, duplicated); err != nil {
-		return nil, fmt.Errorf("watch %q: %w", path, err)
-	}
+	raw, _ := file.SyscallConn() // these fail only for a closed file
+	_ = raw.Control(func(fd uintptr) { f.fd = int(fd) })
 	f.events, _ = unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
 	_, _ = unix.InotifyAddWatch(f.events, f.path, unix.IN_CLOSE_WRITE)
-	return f, nil
-}
-
-func (f *watchedFile) close() {
-	if f != nil {
-		_, _ = unix.Close(f.fd), unix.Close(f.events)
-	}
+	return f
 }
 
 // closedByWriter reports whether a writer has closed the file since the last call.
 func (f *watchedFile) closedByWriter() bool {
 	n, _ := unix.Read(f.events, make([]byte, 4096))
 	return n > 0
-}
-
-func (f *watchedFile) look() (w Whereabouts) {
-	if f == nil {
-		return w
-	}
-	if w = f.lost; w.Fate == Intact {
-		w.Fate, w.What = f.examine()
-		if w.Open = fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), f.fd); w.Fate >= Vanished {
-			f.lost = w
-		}
-	}
-	return w
 }
 
 // examine takes a call that fails for no news: a store that fails shows in its I/O.
@@ -168,7 +124,7 @@ func (f *watchedFile) examine() (Fate, string) {
 // examineDevice ignores the path, since udev removes and remakes links at will.
 func (f *watchedFile) examineDevice() (Fate, string) {
 	switch size, err := unix.Seek(f.fd, 0, unix.SEEK_END); {
-	case err == nil && size == 0, f.sysfs != "" && missing(string(f.sysfs)):
+	case err == nil && size == 0, f.sysfs != "" && isMissing(unix.Access(string(f.sysfs), unix.F_OK)):
 		return Vanished, "has vanished"
 	case err == nil && size < f.size:
 		return Cut, fmt.Sprintf("has shrunk from %d to %d bytes", f.size, size)
@@ -207,12 +163,6 @@ func leadsTo(path string, open *unix.Stat_t) (bool, error) {
 	return err == nil && named.Dev == open.Dev && named.Ino == open.Ino, err
 }
 
-func missing(path string) bool {
-	_, err := os.Stat(path)
-	return isMissing(err)
-}
-
 func isMissing(err error) bool {
-	errno, _ := errors.AsType[syscall.Errno](err)
-	return errno == unix.ENOENT || errno == unix.ENOTDIR || errno == unix.ELOOP
+	return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP)
 }

@@ -85,7 +85,7 @@ func (r Recovery) Replay(ctx context.Context, contents *journal.Contents) error 
 			}
 		}
 	})
-	err := contents.Replay(ctx, r.Buffer)
+	err := contents.Replay(ctx, r.Buffer, nil)
 	if err == nil {
 		err = r.Drain(ctx)
 	}

@@ -151,6 +151,7 @@ func (c *Config) Volume(logger *slog.Logger) (volume.Spec, error) {
 	upstreamTLS, err := c.upstreamTLS()
 	return volume.Spec{
 		Backing:  c.Backing,
+		Name:     DisplayName(c.Backing),
 		Size:     c.Size,
 		ReadOnly: c.ReadOnly,
 		NoDirect: !c.DirectIO,
@@ -232,4 +233,12 @@ func (c *Config) Logger() *slog.Logger {
 		return slog.New(slog.NewJSONHandler(os.Stderr, options))
 	}
 	return slog.New(slog.NewTextHandler(os.Stderr, options))
+}
+
+// DisplayName returns a path or URI in a form that means the same in another folder.
+func DisplayName(name string) string {
+	if path, err := filepath.Abs(name); err == nil && name != "" && !volume.IsURI(name) {
+		return path
+	}
+	return name
 }

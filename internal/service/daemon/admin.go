@@ -14,9 +14,9 @@ import (
 
 	"coalesced/backend/s3"
 	"coalesced/coalesce"
+	"coalesced/internal/service/config"
 	"coalesced/internal/service/control"
 	"coalesced/internal/service/metrics"
-	"coalesced/internal/volume"
 )
 
 const (
@@ -99,7 +99,7 @@ func (d *daemon) inspect() (control.Status, coalesce.Stats) {
 	cfg := d.config
 	s := control.Status{
 		Version: d.version, PID: os.Getpid(), UptimeSeconds: int64(time.Since(d.started).Seconds()),
-		Name: cfg.Name, Attach: cfg.Attach, Backing: volume.DisplayName(cfg.Backing), Journal: volume.DisplayName(cfg.Journal),
+		Name: cfg.Name, Attach: cfg.Attach, Backing: config.DisplayName(cfg.Backing), Journal: config.DisplayName(cfg.Journal),
 		ReadOnly: cfg.ReadOnly, Scheduler: cfg.Scheduler, WriteMode: cfg.WriteMode, BufferBytes: cfg.Buffer,
 		JournalInMemory: d.journalInMemory, BackingInMemory: d.storeInMemory,
 	}

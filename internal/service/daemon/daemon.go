@@ -58,7 +58,6 @@ type daemon struct {
 	listen   string
 	volume   *volume.Volume    // nil before Serving
 	server   *nbdserver.Server // likewise
-	watch    *volume.Watch     // likewise; only checks use it
 	sockets  []*socket.Listener
 	health   health
 }
@@ -111,21 +110,13 @@ func (d *daemon) run(ctx context.Context, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	watch, err := vol.Watch()
-	if err != nil {
-		return errors.Join(err, vol.Close())
-	}
-	defer func() {
-		stopChecking()
-		watch.Close()
-	}()
 	sectorSize := vol.SectorSize()
 	server, listeners, err := d.prepareServer(ctx, vol, inherited, recordPath)
 	if err != nil {
 		return errors.Join(err, vol.Close())
 	}
 	d.mu.Lock()
-	d.state, d.volume, d.watch, d.server, d.listen = control.Serving, vol, watch, server, addressOf(listeners[0])
+	d.state, d.volume, d.server, d.listen = control.Serving, vol, server, addressOf(listeners[0])
 	d.mu.Unlock()
 
 	failed := make(chan error, len(listeners)+deviceResults)
@@ -220,10 +211,10 @@ func (d *daemon) announce(out io.Writer, greeting, metricsAddress string) {
 
 func (d *daemon) warnOfMemory() {
 	if d.storeInMemory && !d.config.ReadOnly {
-		d.log.Warn("the backing store lies in memory, so nothing on the disk will survive a power cut", "backing", volume.DisplayName(d.config.Backing))
+		d.log.Warn("the backing store lies in memory, so nothing on the disk will survive a power cut", "backing", config.DisplayName(d.config.Backing))
 	}
 	if d.journalInMemory {
-		d.log.Warn("the journal lies in memory, so flushed data will not survive a power cut", "journal", volume.DisplayName(d.config.Journal))
+		d.log.Warn("the journal lies in memory, so flushed data will not survive a power cut", "journal", config.DisplayName(d.config.Journal))
 	}
 	if err := host.Memory().Check(d.config.Memory()); err != nil {
 		d.log.Warn("the heaviest load may get the daemon killed for lack of memory", "warning", err)

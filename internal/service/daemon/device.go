@@ -8,7 +8,6 @@ import (
 
 	"coalesced/internal/service/attach"
 	"coalesced/internal/service/config"
-	"coalesced/internal/volume"
 )
 
 // claimDevice sets d.device, if the settings name one.
@@ -38,7 +37,7 @@ func (d *daemon) attachDevice(ctx context.Context, sectorSize int64, failed chan
 	size, _ := d.volume.Size() // a Disk knows its size
 	listener := d.device.Offer(attach.Disk{
 		Size: size, SectorSize: sectorSize, ReadOnly: d.config.ReadOnly,
-		Backing: volume.DisplayName(d.config.Backing), StoreID: d.volume.StoreID(), Lineage: d.volume.Lineage,
+		Backing: config.DisplayName(d.config.Backing), StoreID: d.volume.StoreID(), Lineage: d.volume.Lineage,
 	})
 	go func() { failed <- d.server.Serve(listener) }()
 	if d.device.Occupied() && !d.device.Waiting() {

@@ -97,13 +97,13 @@ func (d *daemon) freshHealth(ctx context.Context) health {
 // check looks at everything, mends what it can, and logs what has changed.
 func (d *daemon) check(ctx context.Context) health {
 	d.mu.Lock()
-	before, vol, watch := d.health, d.volume, d.watch
+	before, vol := d.health, d.volume
 	d.mu.Unlock()
 
 	now := health{journal: before.journal}
 	now.warnings = slices.Concat(d.mendSockets(ctx), certificateWarnings(d.checker.certificates, time.Now()), bufferWarnings())
 	if vol != nil {
-		store, journal := watch.Look()
+		store, journal := vol.Look()
 		d.judgeStore(&now, store)
 		d.judgeJournal(&now, journal)
 		if (d.config.Journal == "" || now.journal != nil) && vol.Stats().DrainTime >= slowFlush {
@@ -148,7 +148,7 @@ func (d *daemon) judgeStore(h *health, store volume.Whereabouts) {
 		advice = "what it held cannot be trusted; copy what is still readable from the served disk before you stop the daemon, then restore a backup"
 	case d.config.ReadOnly:
 		h.warnings = append(h.warnings, fmt.Sprintf("the backing store %q %s: clients still read the file that was opened, %s",
-			volume.DisplayName(d.config.Backing), store.What, store.Open))
+			config.DisplayName(d.config.Backing), store.What, store.Open))
 		return
 	case store.Fate == volume.Moved:
 		h.warnings = append(h.warnings, movedWarning("backing", d.config.Backing, store))
@@ -159,7 +159,7 @@ func (d *daemon) judgeStore(h *health, store volume.Whereabouts) {
 		advice = "its data lasts only as long as this process; do not stop the daemon, but unmount the disk, run `coalesced drain`, " +
 			"and save the data with `cp --sparse=always " + store.Open + " NEW-FILE`"
 	}
-	h.store = fmt.Errorf("the backing store %q %s: %s", volume.DisplayName(d.config.Backing), store.What, advice)
+	h.store = fmt.Errorf("the backing store %q %s: %s", config.DisplayName(d.config.Backing), store.What, advice)
 	h.storeLost = store.Fate >= volume.Deleted
 }
 
@@ -170,13 +170,13 @@ func (d *daemon) judgeJournal(h *health, journal volume.Whereabouts) {
 		h.warnings = append(h.warnings, movedWarning("journal", d.config.Journal, journal))
 	default:
 		h.journal = fmt.Errorf("the journal %q %s: the buffer is drained, and flushes go to the backing store until the daemon is restarted",
-			volume.DisplayName(d.config.Journal), journal.What)
+			config.DisplayName(d.config.Journal), journal.What)
 	}
 }
 
 func movedWarning(setting, path string, file volume.Whereabouts) string {
 	return fmt.Sprintf("the %[1]s file %[2]q %[3]s: it is still in use, but move it back, or change the %[1]s setting, before the next start",
-		setting, volume.DisplayName(path), file.What)
+		setting, config.DisplayName(path), file.What)
 }
 
 // abandonJournal tries until the store is whole by itself, or ctx ends.

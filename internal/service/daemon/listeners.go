@@ -16,7 +16,6 @@ import (
 
 	"coalesced/internal/service/config"
 	"coalesced/internal/service/socket"
-	"coalesced/internal/volume"
 )
 
 // inheritedListeners returns the sockets of a socket activation, if any. They
@@ -168,7 +167,7 @@ func attachCommand(cfg *config.Config, address net.Addr, sectorSize int64) strin
 		}
 		words = append(words, host, fmt.Sprint(tcp.Port))
 	} else {
-		words = append(words, "-unix", volume.DisplayName(address.String()))
+		words = append(words, "-unix", config.DisplayName(address.String()))
 	}
 	words = append(words, "/dev/nbd0")
 	if cfg.Name != "" {

@@ -105,17 +105,6 @@ func (f Facts) Awaits() bool {
 	return m != nil && m.InUse && (!f.Given.Is(m) || !f.Given.Names)
 }
 
-// Confirmed returns the witnesses that the store has just borne out.
-func (f Facts) Confirmed() (witnesses []evidence.Witness) {
-	if f.Given != nil {
-		witnesses = append(witnesses, f.Given.For...)
-	}
-	if f.Buffer != nil {
-		witnesses = append(witnesses, f.Buffer.For...)
-	}
-	return witnesses
-}
-
 func (f Facts) judgeGiven() Refusal {
 	side, m := f.Given, f.Store.Marker
 	switch {

@@ -180,17 +180,16 @@ func ReplaceFile(path string, text []byte) error {
 	if err := os.WriteFile(fresh, text, 0o644); err != nil { //nolint:gosec // no secret; the folder guards it
 		return err
 	}
-	if err := SyncPath(fresh); err != nil {
+	if err := syncPath(fresh); err != nil {
 		return err
 	}
 	if err := os.Rename(fresh, path); err != nil {
 		return err
 	}
-	return errors.Join(SyncPath(dir), SyncPath(filepath.Dir(dir)))
+	return errors.Join(syncPath(dir), syncPath(filepath.Dir(dir)))
 }
 
-// SyncPath syncs a file or a folder.
-func SyncPath(path string) error {
+func syncPath(path string) error {
 	f, err := os.Open(path)
 	if err != nil {
 		return err
