@@ -106,7 +106,7 @@ func diskRequestOf(d sysfs.Device) (request int64, reason string) {
 	case d.Text("queue/rotational") != "1":
 		return commonRequest, d.Name() + ", not known to rotate"
 	case rotatesByDefault(d):
-		return commonRequest, d.Name() + ", of a kind that claims to rotate even if it does not"
+		return commonRequest, d.Name() + ", of a kind that is said to rotate even if it does not"
 	}
 	return rotatingRequest, d.Name() + ", a rotating disk"
 }

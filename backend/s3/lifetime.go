@@ -33,7 +33,7 @@ func Open(ctx context.Context, uri string, opts Options) (*Store, error) {
 	}
 	s.life, s.end = context.WithCancelCause(context.Background())
 	if s.claim, err = claim.Load(ctx, s.bucket, s.location.descriptor(), s.lose); errors.Is(err, bucket.ErrAbsent) {
-		err = s.conceive(ctx)
+		err = s.describeNew(ctx)
 	}
 	if err == nil {
 		d := s.claim.Descriptor()
@@ -60,9 +60,9 @@ func (s *Store) lose(err error) {
 	})
 }
 
-// conceive describes a disk that has no descriptor. If it has objects, they give the
+// describeNew describes a disk that has no descriptor. If it has objects, they give the
 // block size.
-func (s *Store) conceive(ctx context.Context) error {
+func (s *Store) describeNew(ctx context.Context) error {
 	if s.opts.Size == 0 {
 		return fmt.Errorf("there is no descriptor; give a size to create a disk, or to adopt one of nbdkit's: %w", fs.ErrNotExist)
 	}

@@ -31,10 +31,10 @@ type Contents struct {
 	// Damage wraps ErrDamaged if a synced record could not be read.
 	Damage error
 
-	store backend.Backend
-	size  int64
-	pages map[int64]loggedPage // by offset on the disk
-	head  int64                // the position after the last record, or -1 if others lie beyond it
+	device backend.Backend
+	size   int64
+	pages  map[int64]loggedPage // by offset on the disk
+	head   int64                // the position after the last record, or -1 if others lie beyond it
 }
 
 // Empty reports whether the backing store is whole without this journal.
@@ -150,6 +150,6 @@ func (c *Contents) Replay(ctx context.Context, disk io.WriterAt, report func(don
 
 func (c *Contents) readRing(p []byte, position int64) error {
 	return c.ringSpans(p, position, func(piece []byte, offset int64) error {
-		return readPadded(c.store, c.size, piece, offset)
+		return readPadded(c.device, c.size, piece, offset)
 	})
 }

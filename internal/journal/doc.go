@@ -1,6 +1,9 @@
 // Package journal reads and writes the ring that keeps flushed pages durable
 // while they stay in the buffer. docs/design/journal.md gives the reasons.
 //
+// The device is the file or block device that holds the journal, and the store is
+// the backing store for which it holds data.
+//
 // A journal is a row of 4 KiB units. Numbers are little-endian, and checksums
 // are CRC-32C.
 //

@@ -27,16 +27,16 @@ const (
 	storeNameStart = 106
 	storeNameEnd   = 504
 
-	// These bound what a header may claim, so that no sum of them overflows.
+	// These bound what a header may say, so that no sum of them overflows.
 	maxRingUnits = 1 << 32
 	maxPosition  = 1 << 60
 	maxStoreSize = 1 << 62
 )
 
 var (
-	// ErrBlank reports a store whose headers were never written.
+	// ErrBlank reports a device whose headers were never written.
 	ErrBlank = errors.New("the journal is blank")
-	// ErrNotJournal reports a store that holds something else.
+	// ErrNotJournal reports a device that holds something else.
 	ErrNotJournal = errors.New("it holds data that is not a journal, and will not be overwritten")
 	// ErrVersion reports a format that this release does not know.
 	ErrVersion = errors.New("unknown journal format")
@@ -68,7 +68,7 @@ type Header struct {
 	Sequence uint64
 
 	storeHash  [sha256.Size]byte
-	claimed    int64 // the most bytes that the journal has spanned
+	spanned    int64 // the most bytes that the journal has spanned
 	generation uint64
 	ringUnits  int64
 	tail       int64
@@ -94,8 +94,8 @@ func (h *Header) name(storeID string, storeSize int64) {
 }
 
 // ReadHeader returns the newer of the two copies. It never writes.
-func ReadHeader(store backend.Backend) (Header, error) {
-	size, err := store.Size()
+func ReadHeader(device backend.Backend) (Header, error) {
+	size, err := device.Size()
 	if err != nil {
 		return Header{}, err
 	}
@@ -103,7 +103,7 @@ func ReadHeader(store backend.Backend) (Header, error) {
 	var unreadable error
 	for slot := range int64(headerUnits) {
 		unit := units[slot*UnitSize:][:UnitSize]
-		if err := readPadded(store, size, unit, slot*UnitSize); err != nil {
+		if err := readPadded(device, size, unit, slot*UnitSize); err != nil {
 			clear(unit)
 			unreadable = err
 		}
@@ -142,7 +142,7 @@ func decodeHeader(raw []byte) (Header, bool) {
 		tail:       int64(le.Uint64(raw[56:])),
 		StoreSize:  int64(le.Uint64(raw[64:])),
 		storeHash:  [sha256.Size]byte(raw[72:104]),
-		claimed:    int64(le.Uint64(raw[storeNameEnd:])),
+		spanned:    int64(le.Uint64(raw[storeNameEnd:])),
 	}
 	nameEnd := storeNameStart + int(le.Uint16(raw[104:]))
 	if le.Uint32(raw[12:]) != checksum(raw[16:]) || nameEnd > storeNameEnd ||
@@ -150,7 +150,7 @@ func decodeHeader(raw []byte) (Header, bool) {
 		h.StoreSize < 0 || h.StoreSize > maxStoreSize {
 		return Header{}, false
 	}
-	h.StoreName, h.claimed = string(raw[storeNameStart:nameEnd]), max(h.claimed, h.Size())
+	h.StoreName, h.spanned = string(raw[storeNameStart:nameEnd]), max(h.spanned, h.Size())
 	return h, true
 }
 
@@ -167,21 +167,21 @@ func (h Header) encode() []byte {
 	copy(unit[72:], h.storeHash[:])
 	le.PutUint16(unit[104:], uint16(len(h.StoreName)))
 	copy(unit[storeNameStart:], h.StoreName)
-	le.PutUint64(unit[storeNameEnd:], uint64(h.claimed))
+	le.PutUint64(unit[storeNameEnd:], uint64(h.spanned))
 	le.PutUint32(unit[12:], checksum(unit[16:headerSize]))
 	return unit
 }
 
 // save makes both copies durable, one at a time, so that a power cut tears at
 // most one, and later damage to one never brings back an older tail.
-func (h *Header) save(store backend.Backend) error {
+func (h *Header) save(device backend.Backend) error {
 	h.Sequence++
 	unit := h.encode()
 	for range headerUnits {
-		if _, err := store.WriteAt(unit, h.spareSlot*UnitSize); err != nil {
+		if _, err := device.WriteAt(unit, h.spareSlot*UnitSize); err != nil {
 			return err
 		}
-		if err := store.Sync(); err != nil {
+		if err := device.Sync(); err != nil {
 			return err
 		}
 		h.spareSlot = 1 - h.spareSlot
@@ -190,15 +190,15 @@ func (h *Header) save(store backend.Backend) error {
 }
 
 // CheckRoom returns ErrNotJournal unless all that a journal of this size would
-// newly overwrite is zeroes. header is the zero Header for a blank store.
-func CheckRoom(store backend.Backend, header Header, size int64) error {
-	stored, err := store.Size()
-	if size = min(size, stored); err != nil || size <= header.claimed {
+// newly overwrite is zeroes. header is the zero Header for a blank device.
+func CheckRoom(device backend.Backend, header Header, size int64) error {
+	present, err := device.Size()
+	if size = min(size, present); err != nil || size <= header.spanned {
 		return err
 	}
 	chunk := make([]byte, min(size, 1<<20))
-	for offset := header.claimed; offset < size; offset += int64(len(chunk)) {
-		if err := readPadded(store, size, chunk, offset); err != nil {
+	for offset := header.spanned; offset < size; offset += int64(len(chunk)) {
+		if err := readPadded(device, size, chunk, offset); err != nil {
 			return err
 		}
 		if !allZero(chunk) {
@@ -210,13 +210,13 @@ func CheckRoom(store backend.Backend, header Header, size int64) error {
 
 // readPadded reads what lies past size as zeroes: a journal that was cut short
 // has a torn tail, not a read error.
-func readPadded(store backend.Backend, size int64, p []byte, offset int64) error {
+func readPadded(device backend.Backend, size int64, p []byte, offset int64) error {
 	present := max(0, min(int64(len(p)), size-offset))
 	clear(p[present:])
 	if present == 0 {
 		return nil
 	}
-	if n, err := store.ReadAt(p[:present], offset); int64(n) < present {
+	if n, err := device.ReadAt(p[:present], offset); int64(n) < present {
 		return fmt.Errorf("read the journal at offset %d: %w", offset, err)
 	}
 	return nil

@@ -24,8 +24,8 @@ func filled(b byte) []byte { return bytes.Repeat([]byte{b}, UnitSize) }
 // page i with i+1, and the offset at which each record and the log end.
 func threeRecords(t testing.TB, sealed bool) (image []byte, starts [4]int) {
 	const size = (headerUnits + 16) * UnitSize
-	store := faultstore.NewMachine(0).Add(make([]byte, size))
-	l, err := Start(store, Header{}, size, "disk", testDiskSize)
+	device := faultstore.NewMachine(0).Add(make([]byte, size))
+	l, err := Start(device, Header{}, size, "disk", testDiskSize)
 	must(t, err)
 	for i := range 3 {
 		starts[i] = int(headerUnits+l.Head()) * UnitSize
@@ -38,7 +38,7 @@ func threeRecords(t testing.TB, sealed bool) (image []byte, starts [4]int) {
 		_, err := l.Append()
 		must(t, err)
 	}
-	return store.Bytes(), starts
+	return device.Bytes(), starts
 }
 
 type sliceDisk []byte
@@ -50,10 +50,10 @@ func (d sliceDisk) WriteAt(p []byte, offset int64) (int, error) {
 // replay returns the first byte of each of the first three pages.
 func replay(t *testing.T, image []byte, salvage bool) (pages [3]byte, damage error) {
 	t.Helper()
-	store := faultstore.NewMachine(0).Add(image)
-	header, err := ReadHeader(store)
+	device := faultstore.NewMachine(0).Add(image)
+	header, err := ReadHeader(device)
 	must(t, err)
-	contents, err := Scan(t.Context(), store, header, ScanOptions{Salvage: salvage})
+	contents, err := Scan(t.Context(), device, header, ScanOptions{Salvage: salvage})
 	must(t, err)
 	disk := make(sliceDisk, testDiskSize)
 	must(t, contents.Replay(t.Context(), disk, nil))
@@ -121,16 +121,16 @@ func TestUnreadableUnit(t *testing.T) {
 	image, starts := threeRecords(t, true)
 	for bad := 0; bad < len(image); bad += UnitSize {
 		machine := faultstore.NewMachine(0)
-		store := machine.Add(image)
+		device := machine.Add(image)
 		machine.SetHook(func(c faultstore.Call) error {
 			if c.Offset <= int64(bad) && int64(bad) < c.Offset+c.Length {
 				return syscall.EIO
 			}
 			return nil
 		})
-		header, err := ReadHeader(store)
+		header, err := ReadHeader(device)
 		must(t, err)
-		contents, err := Scan(t.Context(), store, header, ScanOptions{Salvage: true})
+		contents, err := Scan(t.Context(), device, header, ScanOptions{Salvage: true})
 		must(t, err)
 		want := int64(3 * UnitSize)
 		if starts[0] <= bad && bad < starts[3] {
@@ -155,16 +155,16 @@ func TestDiscard(t *testing.T) {
 	} {
 		image, _ := threeRecords(t, true)
 		c.spoil(image)
-		store := faultstore.NewMachine(0).Add(bytes.Clone(image))
-		if _, err := ReadHeader(store); !errors.Is(err, c.header) {
+		device := faultstore.NewMachine(0).Add(bytes.Clone(image))
+		if _, err := ReadHeader(device); !errors.Is(err, c.header) {
 			t.Errorf("%s: ReadHeader gave %v", name, err)
 		}
-		if err := Discard(store); !errors.Is(err, c.after) {
+		if err := Discard(device); !errors.Is(err, c.after) {
 			t.Errorf("%s: Discard gave %v", name, err)
-		} else if err != nil && !bytes.Equal(store.Bytes(), image) {
+		} else if err != nil && !bytes.Equal(device.Bytes(), image) {
 			t.Errorf("%s: refused, and changed", name)
 		} else if err == nil {
-			if got, damage := replay(t, store.Durable(), true); got != [3]byte{} || damage != nil {
+			if got, damage := replay(t, device.Durable(), true); got != [3]byte{} || damage != nil {
 				t.Errorf("%s: %v and %v are left", name, got, damage)
 			}
 		}
@@ -189,12 +189,12 @@ func FuzzRead(f *testing.F) {
 		for _, start := range starts {
 			le.PutUint32(image[start+4:], checksum(image[start+8:start+UnitSize]))
 		}
-		store := faultstore.NewMachine(0).Add(image[:len(image)-int(shorten)%len(image)])
-		header, err := ReadHeader(store)
+		device := faultstore.NewMachine(0).Add(image[:len(image)-int(shorten)%len(image)])
+		header, err := ReadHeader(device)
 		if err != nil {
 			return
 		}
-		contents, err := Scan(t.Context(), store, header, ScanOptions{Salvage: true})
+		contents, err := Scan(t.Context(), device, header, ScanOptions{Salvage: true})
 		must(t, err)
 		for run := range contents.Runs() {
 			if run.Offset < 0 || run.Length <= 0 || run.Length > header.StoreSize-run.Offset {

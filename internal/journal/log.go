@@ -21,7 +21,7 @@ func MinSize(bufferSize int64) int64 { return max(2*bufferSize+512<<10, 1<<20) }
 // only Restart and Close may be called: what a failed write or sync left in the
 // ring is unknown, so the ring is never continued.
 type Log struct {
-	store  backend.Backend
+	device backend.Backend
 	header Header
 	head   int64 // the position of the next record
 	synced int64
@@ -30,17 +30,17 @@ type Log struct {
 	units  []byte     // the record's descriptor unit and pages
 }
 
-// Start begins an empty generation over the store's first size bytes. previous
-// is the journal's header, or the zero Header for a blank store. Whatever the
+// Start begins an empty generation over the device's first size bytes. previous
+// is the journal's header, or the zero Header for a blank device. Whatever the
 // journal held must be durable in the backing store by now.
-func Start(store backend.Backend, previous Header, size int64, storeID string, storeSize int64) (*Log, error) {
-	l := &Log{store: store, header: previous}
+func Start(device backend.Backend, previous Header, size int64, storeID string, storeSize int64) (*Log, error) {
+	l := &Log{device: device, header: previous}
 	if previous.Sequence == 0 {
 		l.header.ID = newID()
 	}
 	l.header.name(storeID, storeSize)
 	l.header.ringUnits = size/UnitSize - headerUnits
-	l.header.claimed = max(l.header.claimed, l.header.Size())
+	l.header.spanned = max(l.header.spanned, l.header.Size())
 	l.header.Sequence = max(l.header.Sequence, uint64(max(0, time.Now().UnixNano())))
 	l.units = aligned.Bytes((1 + l.RecordPages()) * UnitSize)
 	return l, l.Restart()
@@ -57,32 +57,32 @@ func (l *Log) Restart() error {
 	l.header.generation = le.Uint64(random[:]) | 1
 	l.header.tail, l.head, l.synced = 0, 0, 0
 	l.record.pages, l.record.revocations = l.record.pages[:0], l.record.revocations[:0]
-	return l.header.save(l.store)
+	return l.header.save(l.device)
 }
 
 // Close voids every record and marks the journal as stopped cleanly.
 func (l *Log) Close() error {
 	l.header.generation = 0
-	return l.header.save(l.store)
+	return l.header.save(l.device)
 }
 
 // Discard voids every record of a journal, even one whose headers are damaged.
 // It leaves alone what is not a journal of a known version.
-func Discard(store backend.Backend) error {
-	header, err := ReadHeader(store)
+func Discard(device backend.Backend) error {
+	header, err := ReadHeader(device)
 	switch {
 	case errors.Is(err, ErrBlank):
 		return nil
 	case errors.Is(err, ErrDamaged):
 		header = Header{ID: newID()}
-		if header.claimed, err = store.Size(); err != nil { // how far it went is lost
+		if header.spanned, err = device.Size(); err != nil { // how far it went is lost
 			return err
 		}
 	case err != nil:
 		return err
 	}
 	header.generation = 0
-	return header.save(store)
+	return header.save(device)
 }
 
 // Capacity returns the ring's size in bytes.
@@ -119,7 +119,7 @@ func (l *Log) MoveTail(tail int64) error {
 		return err
 	}
 	l.header.tail = tail
-	return l.header.save(l.store)
+	return l.header.save(l.device)
 }
 
 // AddPage copies a page into the record being assembled.
@@ -145,7 +145,7 @@ func (l *Log) Append() (int64, error) {
 	r.pagesChecksum = checksum(raw[UnitSize:])
 	r.encode(raw[:UnitSize])
 	err := l.header.ringSpans(raw, l.head, func(piece []byte, offset int64) error {
-		_, err := l.store.WriteAt(piece, offset)
+		_, err := l.device.WriteAt(piece, offset)
 		return err
 	})
 	if err != nil {
@@ -166,7 +166,7 @@ func (l *Log) Sync() error {
 	if !l.Unsynced() {
 		return nil
 	}
-	if err := l.store.Sync(); err != nil {
+	if err := l.device.Sync(); err != nil {
 		return err
 	}
 	l.synced = l.head

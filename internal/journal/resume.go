@@ -22,14 +22,14 @@ func (c *Contents) Resumable(size int64) bool {
 
 // Resume goes on with the ring of a process that died while the machine ran on, and
 // that had seen no failure of it. c must be Resumable.
-func Resume(store backend.Backend, c *Contents) (*Log, error) {
-	l := &Log{store: store, header: c.Header, head: c.head, synced: c.head}
+func Resume(device backend.Backend, c *Contents) (*Log, error) {
+	l := &Log{device: device, header: c.Header, head: c.head, synced: c.head}
 	l.header.Sequence = max(l.header.Sequence, uint64(max(0, time.Now().UnixNano())))
 	l.units = aligned.Bytes((1 + l.RecordPages()) * UnitSize)
-	if err := store.Sync(); err != nil {
+	if err := device.Sync(); err != nil {
 		return nil, err
 	}
-	return l, l.header.save(store) // the copies may differ
+	return l, l.header.save(device) // the copies may differ
 }
 
 // Logged is a page that a replay would write.

@@ -22,17 +22,17 @@ type ScanOptions struct {
 
 // Scan finds what a journal holds. Damage is reported in the Contents, which
 // then hold what could be read. It never writes.
-func Scan(ctx context.Context, store backend.Backend, header Header, opts ScanOptions) (*Contents, error) {
-	size, err := store.Size()
+func Scan(ctx context.Context, device backend.Backend, header Header, opts ScanOptions) (*Contents, error) {
+	size, err := device.Size()
 	if err != nil {
 		return nil, err
 	}
-	c := &Contents{Header: header, store: store, size: size, pages: map[int64]loggedPage{}, head: -1}
+	c := &Contents{Header: header, device: device, size: size, pages: map[int64]loggedPage{}, head: -1}
 	if header.Closed() {
 		return c, nil
 	}
 	w := window{contents: c, end: header.tail + header.ringUnits}
-	storedUnits := (size+UnitSize-1)/UnitSize - headerUnits
+	presentUnits := (size+UnitSize-1)/UnitSize - headerUnits
 	gap := int64(-1) // the first position without a valid record
 	var d descriptor
 	for position := header.tail; position < w.end; {
@@ -70,7 +70,7 @@ func Scan(ctx context.Context, store backend.Backend, header Header, opts ScanOp
 			}
 		}
 		position++
-		if unit := position % header.ringUnits; unit >= storedUnits {
+		if unit := position % header.ringUnits; unit >= presentUnits {
 			position += header.ringUnits - unit // the file was cut short here
 		}
 	}

@@ -126,7 +126,7 @@ func killRounds(t *testing.T, kind string, seed uint64, rounds int) {
 	}
 
 	var startup time.Duration
-	early, inherited := 0, 0
+	early, takenUp := 0, 0
 	for round := 0; ; round++ {
 		for round > 0 && random.IntN(2) == 0 {
 			s := launch()
@@ -139,7 +139,7 @@ func killRounds(t *testing.T, kind string, seed uint64, rounds int) {
 		s.waitReady()
 		startup = time.Since(began)
 		if strings.Contains(s.log.String(), "buffer of the last process") {
-			inherited++
+			takenUp++
 		}
 		reader := s.connect()
 		disk, err := reader.Read(0, int64(len(disk)))
@@ -165,8 +165,8 @@ func killRounds(t *testing.T, kind string, seed uint64, rounds int) {
 		running.Wait()
 		reader.Close()
 	}
-	t.Logf("%d kills under load and %d before ready; %d starts took up a buffer; the first client had %d answers", rounds, early, inherited, writers[0].count)
-	if left, _ := os.ReadDir(buffers); len(left) > 0 || inherited == 0 || writers[0].count == 0 {
+	t.Logf("%d kills under load and %d before ready; %d starts took up a buffer; the first client had %d answers", rounds, early, takenUp, writers[0].count)
+	if left, _ := os.ReadDir(buffers); len(left) > 0 || takenUp == 0 || writers[0].count == 0 {
 		t.Errorf("%v is left, or nothing was tested", left)
 	}
 }

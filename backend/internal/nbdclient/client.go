@@ -73,7 +73,7 @@ func Dial(ctx context.Context, uri string, opts Options) (*Client, error) {
 	opts.Timeout = cmp.Or(opts.Timeout, defaultTimeout)
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	c := &Client{uri: uri, link: link{opts: opts, target: target}}
-	c.link.onLoss = c.ledger.noteMishap
+	c.link.onLoss = c.ledger.recordMishap
 	if err := c.link.open(ctx); err != nil {
 		return nil, c.wrap("connect to", err)
 	}

@@ -18,7 +18,7 @@ func (t terms) ownCache() bool {
 	return t.offers(nbdwire.SendFlush) && !t.offers(nbdwire.CanMultiConn)
 }
 
-// retire notes that the server has answered call.
+// retire records that the server has answered call.
 func (s *session) retire(call *sessionCall) {
 	s.answered = true
 	s.mu.Lock()

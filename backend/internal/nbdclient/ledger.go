@@ -19,9 +19,9 @@ type ledger struct {
 	failure  error         // the last one
 }
 
-// noteMishap is called when the server may have forgotten changes: after a lost
+// recordMishap is called when the server may have forgotten changes: after a lost
 // connection, before any request can use the next.
-func (l *ledger) noteMishap() {
+func (l *ledger) recordMishap() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.mishaps++

@@ -145,7 +145,7 @@ func (c *Client) WriteDurably(p []byte, offset int64) error {
 	return c.change("write", offset, length, func() error {
 		err := c.request(nbdwire.CmdWrite, nbdwire.FlagFUA, offset, offset+length, p)
 		if err != nil && err != errors.ErrUnsupported { //nolint:errorlint // a server's ENOTSUP may be a failed flush
-			c.ledger.noteMishap()
+			c.ledger.recordMishap()
 		}
 		return err
 	})

@@ -138,7 +138,7 @@ func (s *session) transmit(call *sessionCall) error {
 		if _, err := message.WriteTo(s.stream); err != nil || len(payload) == 0 {
 			return err
 		}
-		s.noteLife()
+		s.recordLife()
 	}
 }
 
@@ -152,7 +152,7 @@ func (s *session) unusedUntil() time.Time {
 	return s.firstSent
 }
 
-func (s *session) noteLife() {
+func (s *session) recordLife() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.quietSince = time.Now()

@@ -26,7 +26,7 @@ func (w watchdog) Read(p []byte) (int, error) {
 		_ = w.socket.SetReadDeadline(time.Now().Add(w.timeout / sessionChecks))
 		n, err := w.from.Read(p)
 		if n > 0 {
-			w.noteLife()
+			w.recordLife()
 			return n, nil
 		}
 		if !errors.Is(err, os.ErrDeadlineExceeded) {

@@ -15,7 +15,7 @@ type Lock struct {
 	tickets  uint64
 }
 
-// Range is one call's claim, to be passed to Unlock.
+// Range is what one call holds, to be passed to Unlock.
 type Range struct {
 	from, to int64
 	ticket   uint64

@@ -68,11 +68,11 @@ func TestOtherIdentifiersAreNotOurs(t *testing.T) {
 	}
 }
 
-func TestSuccession(t *testing.T) {
+func TestRelationOfTwoDisks(t *testing.T) {
 	present := labelOf(Disk{Backing: "/srv/a", StoreID: "a", Lineage: "1"})
 	for name, c := range map[string]struct {
 		disk Disk
-		want succession
+		want relation
 	}{
 		"the same":           {Disk{Backing: "/srv/a", StoreID: "a", Lineage: "1"}, continued},
 		"renamed":            {Disk{Backing: "/srv/b", StoreID: "a", Lineage: "1"}, continued},
@@ -81,23 +81,23 @@ func TestSuccession(t *testing.T) {
 		"replaced":           {Disk{Backing: "/srv/a", StoreID: "b", Lineage: "2"}, broken},
 		"another":            {Disk{Backing: "/srv/b", StoreID: "b", Lineage: "2"}, unrelated},
 	} {
-		if got := labelOf(c.disk).succeeds(present); got != c.want {
+		if got := labelOf(c.disk).relationTo(present); got != c.want {
 			t.Errorf("%s: got %d, want %d", name, got, c.want)
 		}
 	}
 }
 
-func TestOneDaemonClaimsADevice(t *testing.T) {
+func TestOneDaemonLocksADevice(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "run")
-	first, err := claim(1, dir)
+	first, err := lockDevice(1, dir)
 	must(t, err)
-	if _, err := claim(1, dir); !errors.Is(err, errClaimed) {
-		t.Errorf("a second claim: %v", err)
+	if _, err := lockDevice(1, dir); !errors.Is(err, errHasDaemon) {
+		t.Errorf("a second lock: %v", err)
 	}
-	other, err := claim(2, dir)
+	other, err := lockDevice(2, dir)
 	must(t, err)
 	must(t, errors.Join(first.Close(), other.Close()))
-	again, err := claim(1, dir)
+	again, err := lockDevice(1, dir)
 	must(t, err)
 	must(t, again.Close())
 }
@@ -113,7 +113,7 @@ func TestLinkLivesOnlyWhileItsEndIsKept(t *testing.T) {
 	server, err := nbdserver.New(file, nbdserver.Options{})
 	must(t, err)
 	served := make(chan error)
-	go func() { served <- server.Serve(&desk{Listener: listener}) }()
+	go func() { served <- server.Serve(&stepListener{Listener: listener}) }()
 
 	wantLinked := func(want bool) {
 		t.Helper()

@@ -38,8 +38,8 @@ type Disk struct {
 type Attachment struct {
 	device  Device
 	log     *slog.Logger
-	claim   *os.File
-	desk    desk
+	lock    *os.File
+	steps   stepListener
 	managed bool // the service manager runs the steps
 }
 
@@ -58,13 +58,13 @@ func Reserve(device Device, dir string, listen func(path string) (net.Listener, 
 	if _, ours := device.label(); device.attached() && !ours {
 		return nil, device.errForeign()
 	}
-	if a.claim, err = claim(device, dir); errors.Is(err, errClaimed) {
+	if a.lock, err = lockDevice(device, dir); errors.Is(err, errHasDaemon) {
 		return nil, fmt.Errorf("%w: stop that, or choose another device", err)
 	} else if err != nil {
 		return nil, err
 	}
-	if a.desk.Listener, err = listen(path); err != nil {
-		return nil, errors.Join(err, a.claim.Close())
+	if a.steps.Listener, err = listen(path); err != nil {
+		return nil, errors.Join(err, a.lock.Close())
 	}
 	return a, nil
 }
@@ -72,8 +72,8 @@ func Reserve(device Device, dir string, listen func(path string) (net.Listener, 
 // Offer returns the listener on which the daemon has to serve disk over NBD,
 // without TLS, for the steps to work.
 func (a *Attachment) Offer(disk Disk) net.Listener {
-	a.desk.offer = offer{Device: a.device, Label: labelOf(disk), Size: disk.Size, SectorSize: disk.SectorSize}
-	return &a.desk
+	a.steps.offer = offer{Device: a.device, Label: labelOf(disk), Size: disk.Size, SectorSize: disk.SectorSize}
+	return &a.steps
 }
 
 // Attach attaches the device, or takes it over, unless that is left to the
@@ -85,8 +85,8 @@ func (a *Attachment) Attach(ctx context.Context) error {
 	if err := a.run(ctx, Start); err != nil {
 		return err
 	}
-	if !a.desk.linked() { // a step that finds no socket does nothing
-		return fmt.Errorf("%s did not connect through %q", a.device, a.desk.Addr())
+	if !a.steps.linked() { // a step that finds no socket does nothing
+		return fmt.Errorf("%s did not connect through %q", a.device, a.steps.Addr())
 	}
 	return nil
 }
@@ -104,7 +104,7 @@ func (a *Attachment) Watch(ctx context.Context) error {
 			return nil
 		case <-ticker.C:
 		}
-		if misses++; a.desk.link.Load() == nil || a.desk.linked() || !a.Waiting() {
+		if misses++; a.steps.link.Load() == nil || a.steps.linked() || !a.Waiting() {
 			misses = 0
 		}
 		if misses < grace {
@@ -136,15 +136,15 @@ func (a *Attachment) Release(ctx context.Context) {
 
 // Waiting reports whether the device shows this daemon's disk, and so will wait
 // for the next daemon when this one has gone.
-func (a *Attachment) Waiting() bool { return a.device.carries(a.desk.offer.Label) }
+func (a *Attachment) Waiting() bool { return a.device.carries(a.steps.offer.Label) }
 
 // Occupied reports whether the device shows any disk.
 func (a *Attachment) Occupied() bool { return a.device.attached() }
 
-// Close gives up the claim, and leaves the device as it is.
+// Close gives up the reservation, and leaves the device as it is.
 func (a *Attachment) Close() {
-	_ = a.desk.Close() // the server may have closed it
-	_ = a.claim.Close()
+	_ = a.steps.Close() // the server may have closed it
+	_ = a.lock.Close()
 }
 
 // run runs a step as a child. If ctx ends first it does not wait for the child,
@@ -152,7 +152,7 @@ func (a *Attachment) Close() {
 func (a *Attachment) run(ctx context.Context, step Step) error {
 	var said, complained bytes.Buffer
 	cmd := exec.CommandContext(ctx, "/proc/self/exe", StepCommand, string(step))
-	cmd.Env = append(os.Environ(), SocketVariable+"="+a.desk.Addr().String())
+	cmd.Env = append(os.Environ(), SocketVariable+"="+a.steps.Addr().String())
 	cmd.Stdout, cmd.Stderr = &said, &complained
 	// In a group of its own, a Ctrl-C that is meant for the daemon spares it.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}

@@ -22,8 +22,8 @@ func Detach(device Device, dir string, out io.Writer) error {
 		return err
 	}
 	defer kernel.close()
-	held, err := claim(device, dir)
-	if errors.Is(err, errClaimed) {
+	held, err := lockDevice(device, dir)
+	if errors.Is(err, errHasDaemon) {
 		return fmt.Errorf("%w: unmount the device, and stop the daemon", err)
 	} else if err != nil {
 		return err
@@ -36,7 +36,7 @@ func Detach(device Device, dir string, out io.Writer) error {
 	// The kernel takes a moment to see that a daemon has gone.
 	if !poll.Within(time.Second, func() bool {
 		err = kernel.abandon(device, present)
-		return !errors.Is(err, errClaimed)
+		return !errors.Is(err, errHasDaemon)
 	}) {
 		return fmt.Errorf("%w: unmount the device, and stop the daemon", err)
 	} else if err != nil {
@@ -62,7 +62,7 @@ func DetachAbandoned(ctx context.Context, dir string, out io.Writer) (err error)
 			if done[device] {
 				continue
 			}
-			if failure := Detach(device, dir, out); errors.Is(failure, errClaimed) {
+			if failure := Detach(device, dir, out); errors.Is(failure, errHasDaemon) {
 				served = true
 			} else {
 				done[device], err = true, errors.Join(err, failure)

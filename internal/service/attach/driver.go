@@ -196,13 +196,13 @@ func (k *driver) served(device Device, present label) (bool, error) {
 	return n == 0 && err == nil, nil
 }
 
-// abandon disconnects a device of ours, unless it has a daemon. A claim does not
+// abandon disconnects a device of ours, unless it has a daemon. A lock does not
 // show one with another runtime folder, or in a container.
 func (k *driver) abandon(device Device, present label) error {
 	if served, err := k.served(device, present); err != nil {
 		return fmt.Errorf("cannot detach %s: %w", device, err)
 	} else if served {
-		return fmt.Errorf("%s is in use: %w, with another runtime folder", device, errClaimed)
+		return fmt.Errorf("%s is in use: %w, with another runtime folder", device, errHasDaemon)
 	}
 	return k.disconnect(device)
 }

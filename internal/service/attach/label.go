@@ -30,18 +30,18 @@ func (l label) String() string {
 	return fmt.Sprintf(labelFormat, l.Lineage, l.Store, l.Path, l.ReadOnly)
 }
 
-// succession is how a daemon's disk relates to the one that a device shows.
-type succession int
+// relation is how a daemon's disk relates to the one that a device shows.
+type relation int
 
 const (
-	unrelated succession = iota
-	continued            // it holds every write that the kernel was told is done
-	broken               // it is that disk, but may differ from what the kernel believes
+	unrelated relation = iota
+	continued          // it holds every write that the kernel was told is done
+	broken             // it is that disk, but may differ from what the kernel believes
 )
 
-// succeeds takes a store that was replaced under its old path for a broken one,
+// relationTo takes a store that was replaced under its old path for a broken one,
 // since the disk that the device waits for will not come back.
-func (l label) succeeds(present label) succession {
+func (l label) relationTo(present label) relation {
 	switch {
 	case l.Lineage == present.Lineage:
 		return continued

@@ -14,26 +14,26 @@ import (
 	"coalesced/internal/service/socket"
 )
 
-const claimSuffix = ".lock"
+const lockSuffix = ".lock"
 
-var errClaimed = errors.New("a running daemon has it")
+var errHasDaemon = errors.New("a running daemon has it")
 
-// claim locks the device's file in the runtime folder dir, until the result is
+// lockDevice locks the device's file in the runtime folder dir, until the result is
 // closed. The file stays, and tells which devices this folder's daemons have used.
-func claim(device Device, dir string) (*os.File, error) {
+func lockDevice(device Device, dir string) (*os.File, error) {
 	if err := socket.MakeDir(dir); err != nil {
 		return nil, err
 	}
-	file, err := os.OpenFile(filepath.Join(dir, device.name()+claimSuffix), os.O_RDWR|os.O_CREATE, 0o600)
+	file, err := os.OpenFile(filepath.Join(dir, device.name()+lockSuffix), os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return nil, err
 	}
 	busy, err := poll.Lock(250*time.Millisecond, func() error { return unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB) })
 	if busy {
-		err = errClaimed
+		err = errHasDaemon
 	}
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("cannot claim %s: %w", device, err), file.Close())
+		return nil, errors.Join(fmt.Errorf("cannot reserve %s: %w", device, err), file.Close())
 	}
 	return file, nil
 }
@@ -43,8 +43,8 @@ func claim(device Device, dir string) (*os.File, error) {
 func attachedFrom(dir string) (devices []Device) {
 	entries, _ := os.ReadDir(dir)
 	for _, entry := range entries {
-		name, isClaim := strings.CutSuffix(entry.Name(), claimSuffix)
-		if device, err := ParseDevice("/dev/" + name); isClaim && err == nil {
+		name, isLock := strings.CutSuffix(entry.Name(), lockSuffix)
+		if device, err := ParseDevice("/dev/" + name); isLock && err == nil {
 			if _, ours := device.label(); ours {
 				devices = append(devices, device)
 			}

@@ -88,15 +88,15 @@ func (w work) start() error {
 	if !ours {
 		return passingError{v.Device.errForeign()} // or else half detached
 	}
-	switch succession := v.Label.succeeds(present); {
-	case succession == unrelated:
+	switch relation := v.Label.relationTo(present); {
+	case relation == unrelated:
 		return fmt.Errorf("%s belongs to another disk: choose another device, or give that disk up with `coalesced detach %[1]s`", v.Device)
 	case v.Label.ReadOnly != present.ReadOnly: // a slip that can be undone, whatever it does to the lineage
 		return fmt.Errorf("%s was attached with read_only = %t, and that has changed: "+undoAdvice, v.Device, present.ReadOnly)
-	case succession == continued:
+	case relation == continued:
 		return w.takeOver(v, present)
 	}
-	if err := w.kernel.abandon(v.Device, present); errors.Is(err, errClaimed) {
+	if err := w.kernel.abandon(v.Device, present); errors.Is(err, errHasDaemon) {
 		return passingError{fmt.Errorf("%w: stop that, or choose another device", err)}
 	} else if err != nil {
 		return err

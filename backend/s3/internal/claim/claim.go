@@ -119,7 +119,7 @@ func (c *Claim) Descriptor() Descriptor {
 // since Load. What the last writer had declared is left unsettled.
 func (c *Claim) Take(ctx context.Context, name string, writer Writer, size int64) error {
 	found := c.Descriptor()
-	c.noteStanding(time.Now())
+	c.recordStanding(time.Now())
 	for range maxRaces {
 		d := c.Descriptor()
 		d.Sequence++
@@ -179,7 +179,7 @@ func (c *Claim) Refresh(ctx context.Context, within time.Duration) error {
 	return err
 }
 
-func (c *Claim) noteStanding(at time.Time) {
+func (c *Claim) recordStanding(at time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.stood = at.Round(0)
@@ -197,7 +197,7 @@ func (c *Claim) confirm(ctx context.Context) (Descriptor, bucket.Object, error) 
 	case err != nil:
 		return d, o, err
 	case d.Claim == name:
-		c.noteStanding(asked)
+		c.recordStanding(asked)
 		return d, o, nil
 	case d.Writer == nil:
 		err = fmt.Errorf("%w: it has been taken over", ErrLost)

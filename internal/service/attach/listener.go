@@ -10,9 +10,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// desk is the daemon's side of the talk with steps. As a net.Listener it yields
+// stepListener is the daemon's side of the talk with steps. As a net.Listener it yields
 // the connections that have become links.
-type desk struct {
+type stepListener struct {
 	net.Listener
 	offer offer
 
@@ -20,24 +20,24 @@ type desk struct {
 }
 
 // Accept answers steps until one asks for a link.
-func (d *desk) Accept() (net.Conn, error) {
+func (l *stepListener) Accept() (net.Conn, error) {
 	for {
-		conn, err := d.Listener.Accept()
+		conn, err := l.Listener.Accept()
 		if err != nil {
 			return nil, err
 		}
-		if link, ok := conn.(*net.UnixConn); ok && d.wantsLink(conn) {
-			d.link.Store(link)
+		if link, ok := conn.(*net.UnixConn); ok && l.wantsLink(conn) {
+			l.link.Store(link)
 			return link, nil
 		}
 		_ = conn.Close()
 	}
 }
 
-func (d *desk) wantsLink(conn net.Conn) bool {
+func (l *stepListener) wantsLink(conn net.Conn) bool {
 	_ = conn.SetDeadline(time.Now().Add(talkTimeout))
-	o := d.offer
-	o.Linked = d.linked()
+	o := l.offer
+	o.Linked = l.linked()
 	text, err := json.Marshal(o) // with no newline, which a step might leave unread
 	if err == nil {
 		_, err = conn.Write(text)
@@ -49,8 +49,8 @@ func (d *desk) wantsLink(conn net.Conn) bool {
 }
 
 // linked asks the socket, which knows before the server has read to its end.
-func (d *desk) linked() (open bool) {
-	link := d.link.Load()
+func (l *stepListener) linked() (open bool) {
+	link := l.link.Load()
 	if link == nil {
 		return false
 	}
