@@ -46,19 +46,19 @@ func (b *Bucket) doIf(ctx context.Context, permit func() error, k kind, key stri
 		f := b.try(ctx, k, request)
 		switch {
 		case f == nil:
-			b.noteAnswer()
+			b.recordAnswer()
 			return nil
 		case ctx.Err() != nil:
 			return context.Cause(ctx)
 		case errors.Is(f, ErrAbsent) || errors.Is(f, ErrChanged):
-			b.noteAnswer()
+			b.recordAnswer()
 		default:
 			b.failed.Add(1)
 		}
 		if firstFailure.IsZero() {
 			firstFailure = time.Now()
 		}
-		if !f.transient || !b.noteFailure(f) || time.Since(firstFailure) > b.timeout {
+		if !f.transient || !b.recordFailure(f) || time.Since(firstFailure) > b.timeout {
 			return fmt.Errorf("%s %q: %w", k, key, f)
 		}
 		if err := Sleep(ctx, pause/2+rand.N(pause/2)); err != nil {
@@ -91,7 +91,7 @@ func (b *Bucket) try(ctx context.Context, k kind, request func(context.Context) 
 	return f
 }
 
-func (b *Bucket) noteAnswer() {
+func (b *Bucket) recordAnswer() {
 	o := &b.outage
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -101,8 +101,8 @@ func (b *Bucket) noteAnswer() {
 	o.answered, o.since, o.lasting = true, time.Time{}, nil
 }
 
-// noteFailure reports whether the outage is young enough to wait for its end.
-func (b *Bucket) noteFailure(f *failure) bool {
+// recordFailure reports whether the outage is young enough to wait for its end.
+func (b *Bucket) recordFailure(f *failure) bool {
 	o := &b.outage
 	o.mu.Lock()
 	defer o.mu.Unlock()
