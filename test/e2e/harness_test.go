@@ -16,6 +16,7 @@ import (
 	"testing"
 	"time"
 
+	"coalesced/internal/service/control"
 	"coalesced/test/testenv"
 )
 
@@ -39,6 +40,9 @@ func TestMain(m *testing.M) {
 }
 
 var buildOnce = sync.OnceValues(func() (string, error) {
+	if other := os.Getenv("COALESCED_TEST_BINARY"); other != "" {
+		return filepath.Abs(other)
+	}
 	path := filepath.Join(buildDir, "coalesced")
 	build := exec.Command("go", "build", "-trimpath", "-buildvcs=false", "-o", path, "./cmd/coalesced")
 	build.Dir = repository
@@ -49,7 +53,8 @@ var buildOnce = sync.OnceValues(func() (string, error) {
 	return path, nil
 })
 
-// binary returns the path of the statically linked program.
+// binary returns the path of the statically linked program. COALESCED_TEST_BINARY
+// names another, such as a release on which a new test has to fail.
 func binary(t *testing.T) string {
 	t.Helper()
 	path, err := buildOnce()
@@ -249,6 +254,28 @@ func (s *server) crash() {
 	s.t.Helper()
 	s.signal(syscall.SIGKILL)
 	s.wait()
+}
+
+// crashIn is crash at a moment that the server's progress does not choose.
+func (s *server) crashIn(delay time.Duration) {
+	s.t.Helper()
+	defer time.AfterFunc(delay, func() { _ = s.cmd.Process.Kill() }).Stop()
+	if status := s.wait(); status != -1 {
+		s.t.Fatalf("the server exited with status %d before it was killed", status)
+	}
+}
+
+// awaitUptime keeps asking for the status, as a monitor would, until the server's clock has
+// run for at least so many more seconds. It is for showing that an idle server does nothing.
+func (s *server) awaitUptime(seconds int64) {
+	s.t.Helper()
+	uptime := func() int64 {
+		status, err := control.Client{Path: s.control}.Status(s.t.Context())
+		must(s.t, err)
+		return status.UptimeSeconds
+	}
+	until := uptime() + seconds
+	eventually(s.t, "the server's clock", func() bool { return uptime() > until })
 }
 
 // kill is a power cut: the buffer goes with the process.
