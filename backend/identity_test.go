@@ -7,6 +7,9 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
+	"coalesced/internal/poll"
 	"coalesced/internal/sysfs"
 	"coalesced/test/testenv"
 )
@@ -16,6 +19,19 @@ func identityOf(t *testing.T, path string) string {
 	f := mustOpenFile(t, path, FileOptions{ReadOnly: true})
 	defer f.Close()
 	return f.Identity()
+}
+
+// awaitTick waits until the coarse clock that gives files their birth times has passed now.
+func awaitTick(t *testing.T) {
+	t.Helper()
+	now := time.Now().UnixNano()
+	if !poll.Within(time.Minute, func() bool {
+		var coarse unix.Timespec
+		noError(t, unix.ClockGettime(unix.CLOCK_REALTIME_COARSE, &coarse))
+		return coarse.Nano() > now
+	}) {
+		t.Fatal("the kernel's clock stands still")
+	}
 }
 
 func TestFileIdentityFollowsTheFile(t *testing.T) {
@@ -38,7 +54,7 @@ func TestFileIdentityFollowsTheFile(t *testing.T) {
 			}
 
 			noError(t, os.Remove(path+".moved"))
-			time.Sleep(20 * time.Millisecond) // Birth times advance with the kernel's tick.
+			awaitTick(t)
 			if identityOf(t, fileIn(t, dir, filled(4096))) == identity {
 				t.Errorf("a new file has the identity %q of a deleted one", identity)
 			}

@@ -55,13 +55,11 @@ func TestALateObjectDoesNotOutlastItsHole(t *testing.T) {
 // The old writer signs a new request when it comes back, so no server finds that too old.
 func TestAWriterThatWasAwayCreatesNothing(t *testing.T) {
 	r := newRig(t)
-	const timeout = 5 * time.Second
-	old := r.start(Options{Size: 1 << 30, BlockSize: testBlock, Machine: "a", Timeout: timeout})
+	old := r.start(Options{Size: 1 << 30, BlockSize: testBlock, Machine: "a"})
 	old.fill(0, 1)
-	away := time.After(timeout)
 	next := r.takeOver()
 	next.forgetHoles()
-	<-away
+	old.opts.Timeout = time.Nanosecond // it has been away for longer
 	r.wantError(old.tryFill(1, 2), "taken over")
 	r.must(next.Close())
 	r.start(Options{Machine: "b"}).want(1, 0)

@@ -5,6 +5,7 @@ import (
 	"math"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -89,12 +90,12 @@ func TestCostRatioIsTheSameEverywhere(t *testing.T) {
 func TestIdleDiskDrainsAndThenRests(t *testing.T) {
 	const idle = 100 * time.Millisecond
 	for _, setting := range []string{idle.String(), "0"} {
-		image, want := newImage(t, 1<<20), noise(1, 8192)
-		store, journal := testenv.LoopDevice(t, image), testenv.LoopDevice(t, newImage(t, 8<<20))
+		image, ring, want := newImage(t, 1<<20), newImage(t, 8<<20), noise(1, 8192)
+		store, journal := testenv.LoopDevice(t, image), testenv.LoopDevice(t, ring)
 		s := startServer(t, "--backing", store, "--journal", journal, "--buffer", "1M", "--max-age", "50ms", "--idle-drain", setting)
 		must(t, s.connect().Write(0, want, nbdwire.FlagFUA))
 		if setting == "0" {
-			time.Sleep(10 * idle)
+			s.awaitUptime(1)
 			wantBytes(t, "the store that is never drained", readRange(t, image, 0, 8192), make([]byte, 8192))
 			s.stop()
 			continue
@@ -108,9 +109,11 @@ func TestIdleDiskDrainsAndThenRests(t *testing.T) {
 			}
 			return both
 		}
-		time.Sleep(5 * idle) // The journal is emptied after the store is synced.
+		eventually(t, "the journal to be emptied", func() bool {
+			return strings.Contains(runCoalesced(t, "journal", "inspect", ring).stdout, "clean") && s.status().SafeToPowerOff
+		})
 		before := counts()
-		time.Sleep(10 * idle)
+		s.awaitUptime(1)
 		if after := counts(); after != before {
 			t.Errorf("an idle disk did I/O:\n%s\n%s", before, after)
 		}

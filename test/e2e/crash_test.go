@@ -117,8 +117,8 @@ func killRounds(t *testing.T, kind string, seed uint64, rounds int) {
 		return s
 	}
 	// An upstream server carries out what the dead daemon had sent, and that must not come late.
-	crash := func(s *server) {
-		if s.crash(); upstream != nil {
+	crashWithin := func(s *server, limit time.Duration) {
+		if s.crashIn(time.Duration(random.Int64N(int64(limit)))); upstream != nil {
 			eventually(t, "the upstream server to be idle", func() bool {
 				return strings.Contains(runCoalesced(t, "status", "--control", upstream.control, "--json").stdout, `"connections":0`)
 			})
@@ -130,8 +130,7 @@ func killRounds(t *testing.T, kind string, seed uint64, rounds int) {
 	for round := 0; ; round++ {
 		for round > 0 && random.IntN(2) == 0 {
 			s := launch()
-			time.Sleep(time.Duration(random.Int64N(int64(startup))))
-			if crash(s); !strings.Contains(s.log.String(), "msg=ready") {
+			if crashWithin(s, startup); !strings.Contains(s.log.String(), "msg=ready") {
 				early++
 			}
 		}
@@ -160,8 +159,7 @@ func killRounds(t *testing.T, kind string, seed uint64, rounds int) {
 			c := s.connect()
 			running.Go(func() { w.run(c, kind == "journal and flushes"); c.Close() })
 		}
-		time.Sleep(time.Duration(random.Int64N(int64(40 * time.Millisecond))))
-		crash(s)
+		crashWithin(s, 40*time.Millisecond)
 		running.Wait()
 		reader.Close()
 	}

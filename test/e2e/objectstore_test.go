@@ -16,7 +16,6 @@ import (
 	"sync"
 	"syscall"
 	"testing"
-	"time"
 
 	"coalesced/internal/nbdwire"
 	"coalesced/test/nbdtest"
@@ -436,7 +435,7 @@ func TestObjectStoreReportsAndRests(t *testing.T) {
 	if now := status.Requests; now != (counts{before.Put + 1, before.Get + 1, before.Delete + 2, before.List, before.Failed}) {
 		t.Errorf("a trim of 1 TiB with two objects took the requests from %+v to %+v", before, now)
 	}
-	time.Sleep(1500 * time.Millisecond) // longer than every period of this daemon
+	s.awaitUptime(2) // longer than every period of this daemon
 	if seen, own := m.proxy.TakeCounts(), status.Requests; own != (counts{seen.Puts, seen.Gets, seen.Deletes, seen.Lists, own.Failed}) || own.Failed == 0 {
 		t.Errorf("the daemon counted %+v before it was idle, and the proxy %+v after", own, seen)
 	}

@@ -84,7 +84,9 @@ func TestWaitsForTheServerToHangUp(t *testing.T) {
 				t.Fatal("it reconnected while a change could still land")
 			}
 			old.rest(t)
-			time.Sleep(peerTimeout / 2) // twice the longest pause before a new connection
+			if _, err := io.WriteString(old.conn, peerHuge); err != nil {
+				t.Fatalf("it stopped listening before the server hung up: %v", err)
+			}
 			if s.accepted.Load() > 1 {
 				t.Fatal("it reconnected before the server hung up")
 			}

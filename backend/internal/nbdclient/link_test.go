@@ -2,6 +2,7 @@ package nbdclient
 
 import (
 	"errors"
+	"io"
 	"log/slog"
 	"net"
 	"syscall"
@@ -66,4 +67,24 @@ func TestOutageLastsUntilAConnectionWorks(t *testing.T) {
 			})
 		})
 	}
+}
+
+// The link connects again only after runSession.
+func TestSessionInDoubtLastsUntilTheServerHangsUp(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := link{opts: Options{Timeout: time.Minute, Logger: slog.New(slog.DiscardHandler)}, onLoss: func() {}}
+		client, server := net.Pipe()
+		s, began := newSession(client, client, terms{}, time.Minute), time.Now()
+		go func() { _, _ = s.do(nbdwire.Request{Command: nbdwire.CmdTrim, Length: 512}, nil) }()
+		go func() {
+			_, _ = server.Read(make([]byte, nbdwire.RequestSize))
+			_, _ = server.Write(nbdwire.AppendSimpleReply(nil, 99, 0)) // to no request
+			_, _ = io.Copy(io.Discard, server)
+		}()
+		time.AfterFunc(time.Hour, func() { server.Close() })
+		l.runSession(t.Context(), s)
+		if lasted := time.Since(began); lasted != time.Hour {
+			t.Errorf("the session lasted %v, and the server hung up after an hour", lasted)
+		}
+	})
 }
