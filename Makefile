@@ -8,6 +8,7 @@ SIZE ?= 1GiB
 PACKAGES ?= ./test/e2e ./...
 FUZZTIME ?= 30s
 CUTS ?= 1000000
+RELEASES ?= a3ed92d 3637da3
 
 LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)/golangci-lint
@@ -26,7 +27,7 @@ BENCH_DEBS := $(CLIENT_DEBS) $(GUEST_DEBS) $(S3_DEBS) e2fsprogs nbd-server:nbd-s
 AS_ROOT = $(if $(SUDO),$(SUDO) --preserve-env=GOPROXY$(comma)GOFLAGS$(comma)COALESCED_TEST_ALL env PATH='$(PATH)')
 comma := ,
 
-.PHONY: build bin/coalesced run test-tools test lint compat record-release powercut powercut-bugs kills takeovers fuzz search bench clean help
+.PHONY: build bin/coalesced run test-tools test lint compat record-release upgrades powercut powercut-bugs kills takeovers fuzz search bench clean help
 
 build: bin/coalesced ## Build bin/coalesced (the default)
 
@@ -68,6 +69,17 @@ compat: ## Check that all that was released is still offered (part of make test)
 
 record-release: ## Add today's API, flags, keys, JSON fields and metrics to what compat checks
 	COALESCED_RECORD_RELEASE=1 $(COMPAT)
+
+RELEASED := $(RELEASES:%=$(CURDIR)/.tools/releases/%/coalesced)
+
+$(CURDIR)/.tools/releases/%/coalesced:
+	@git cat-file -e '$*^{commit}' || { echo 'This checkout lacks the release $*: fetch the whole history.'; exit 1; }
+	set -e; source=$$(mktemp -d); trap 'rm -rf "$$source"' EXIT; git archive '$*' | tar -x -C "$$source"; \
+		CGO_ENABLED=0 $(GO) build -C "$$source" -trimpath -buildvcs=false -o '$@' ./cmd/coalesced
+
+upgrades: test-tools $(RELEASED) ## Build the RELEASES from git's history, and open what each leaves behind
+	COALESCED_TEST_ALL=1 $(GO) test -tags upgrades -exec "$(AS_ROOT) env COALESCED_RELEASES=$(subst $() ,:,$(RELEASED))" \
+		./test/e2e -run '^TestUpgrade' -count=1 -v
 
 powercut: ## Simulate CUTS (a million) power cuts, on all cores
 	COALESCED_POWER_CUTS=$(CUTS) GOGC=200 $(GO) test ./coalesce -run '^TestPowerCut$$' -count=1 -timeout 0 -v
