@@ -10,7 +10,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"io"
 	"log/slog"
 	"net/http"
 	"sync/atomic"
@@ -78,7 +77,8 @@ func Open(ctx context.Context, name string, timeout time.Duration, logger *slog.
 	b.client = s3.NewFromConfig(settings, func(o *s3.Options) {
 		o.Region = cmp.Or(o.Region, "us-east-1")
 		o.UsePathStyle = o.BaseEndpoint != nil // few servers have a host name for each bucket
-		o.HTTPClient, o.Retryer, o.RetryMaxAttempts = plainBodies{b.web}, aws.NopRetryer{}, 0
+		o.HTTPClient, o.Retryer, o.RetryMaxAttempts = sender{b.web}, aws.NopRetryer{}, 0
+		o.APIOptions = append(o.APIOptions, leaveEncodingUnsigned)
 		o.ContinueHeaderThresholdBytes = -1
 		// Ceph 16 ignores the library's own checksums over HTTP, and refuses them over TLS.
 		o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
@@ -89,14 +89,3 @@ func Open(ctx context.Context, name string, timeout time.Duration, logger *slog.
 
 // Close drops the idle connections.
 func (b *Bucket) Close() { b.web.CloseIdleConnections() }
-
-// plainBodies hides the WriteTo method of the library's request bodies. It fails
-// once the answer is in, and net/http then closes a connection that is in use.
-type plainBodies struct{ *http.Client }
-
-func (c plainBodies) Do(request *http.Request) (*http.Response, error) {
-	if request.Body != nil && request.Body != http.NoBody {
-		request.Body = struct{ io.ReadCloser }{request.Body}
-	}
-	return c.Client.Do(request)
-}
