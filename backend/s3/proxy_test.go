@@ -3,6 +3,11 @@ package s3
 // What stands between a client and its server must be tolerated, or named.
 
 import (
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+	"sync/atomic"
 	"testing"
 
 	"coalesced/test/s3test"
@@ -22,4 +27,60 @@ func TestAProxyMayRewriteAcceptEncoding(t *testing.T) {
 	w.want(0, 1)
 	r.must(w.Close())
 	r.wantStored(filled(1))
+}
+
+// page is an error as nginx gives it, which is not well-formed XML.
+func page(status int) s3test.Answer {
+	return s3test.Answer{Status: status, Body: fmt.Appendf(nil,
+		"<html>\r\n<head><title>%d</title></head>\r\n<body>\r\n<hr><center>hush</center>\r\n</body>\r\n</html>\r\n", status)}
+}
+
+func TestAProxysPageIsNamed(t *testing.T) {
+	r := newRig(t)
+	w := r.create()
+	w.fill(0, 1)
+	for want, answer := range map[string]s3test.Answer{
+		"403 with a web page": page(http.StatusForbidden),
+		"404 with a web page": page(http.StatusNotFound),
+		"needs https":         {Status: http.StatusBadRequest, Body: []byte("Client sent an HTTP request to an HTTPS server.\n")},
+		"401 with a web page": {Status: http.StatusUnauthorized, Body: []byte("\n<!DOCTYPE html><p>hush<br>")},
+	} {
+		w.proxy.Follow(func(*s3test.Request) s3test.Answer { return answer })
+		w.proxy.TakeCounts()
+		_, err := w.ReadAt(make([]byte, 512), 0)
+		r.wantError(err, want)
+		if gets := w.proxy.TakeCounts().Gets; gets != 1 || strings.Contains(err.Error(), "hush") {
+			t.Errorf("after %d tries: %v", gets, err)
+		}
+	}
+
+	var tries atomic.Int32
+	w.proxy.Follow(func(request *s3test.Request) s3test.Answer {
+		if tries.Add(1) == 1 {
+			return page(http.StatusBadGateway) // an outage all the same
+		}
+		return request.Send()
+	})
+	w.want(0, 1)
+
+	w.proxy.Follow(func(*s3test.Request) s3test.Answer { return page(http.StatusOK) })
+	_, err := r.openWith(w.proxy.URL, r.uri(), Options{})
+	r.wantError(err, "200 with a web page")
+}
+
+func TestABlockMayLookLikeAPage(t *testing.T) {
+	r := newRig(t)
+	r.kind = func(_ *rig, request *s3test.Request) s3test.Answer {
+		answer := request.Send()
+		if request.IsForBlock() && answer.Status/100 == 2 {
+			answer.Header.Set("Content-Type", "text/html") // some servers guess it
+		}
+		return answer
+	}
+	w, want := r.create(), filled(' ')
+	copy(want, page(http.StatusOK).Body)
+	_, err := w.WriteAt(want, 0)
+	r.must(errors.Join(err, w.Sync()))
+	crash(w.Store)
+	r.start(Options{Machine: "a"}).wantBytes(want, 0)
 }

@@ -84,10 +84,26 @@ func classify(err error) *failure {
 	if isCutShort(response.Response.Response, err) {
 		return malformed(fmt.Sprintf("with status %d is cut short", response.HTTPStatusCode()))
 	}
-	f := &failure{status: response.HTTPStatusCode()}
+	code := ""
 	if api, ok := errors.AsType[smithy.APIError](err); ok {
-		f.code = api.ErrorCode()
+		code = api.ErrorCode()
 	}
+	return refusal(response.HTTPStatusCode(), code)
+}
+
+// pageFailure is an answer from a proxy, or from a server that is not the object store.
+func pageFailure(status int) *failure {
+	f, advice := refusal(status, ""), "check AWS_ENDPOINT_URL, and any proxy before the server"
+	if status == http.StatusBadRequest {
+		advice = "check whether AWS_ENDPOINT_URL needs https, and any proxy before the server"
+	}
+	f.text = fmt.Sprintf("the server answered %d with a web page, as S3 never does: %s", status, advice)
+	f.transient = f.transient || status < http.StatusMultipleChoices // a page may stand in during an outage
+	return f
+}
+
+func refusal(status int, code string) *failure {
+	f := &failure{status: status, code: code}
 	f.text = fmt.Sprintf("the server answered %d %.40q", f.status, f.code)
 	if advice := adviceByCode[f.code]; advice != "" {
 		f.text += ": " + advice
