@@ -156,7 +156,11 @@ func (s *Store) take(ctx context.Context) error {
 }
 
 func (s *Store) probe(ctx context.Context) error {
-	if err := s.bucket.Probe(ctx, s.location.descriptor()+".probe-"+s.own); err != nil {
+	var largest int64
+	if s.found == "" { // a new disk's block size can still be changed
+		largest = s.blockSize + trailerSize
+	}
+	if err := s.bucket.Probe(ctx, s.location.descriptor()+".probe-"+s.own, largest); err != nil {
 		return err
 	}
 	lack := ""

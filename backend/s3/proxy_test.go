@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"coalesced/test/s3test"
 )
@@ -83,4 +84,47 @@ func TestABlockMayLookLikeAPage(t *testing.T) {
 	r.must(errors.Join(err, w.Sync()))
 	crash(w.Store)
 	r.start(Options{Machine: "a"}).wantBytes(want, 0)
+}
+
+func TestNoDiskIsMadeWhoseBlocksAProxyRefuses(t *testing.T) {
+	t.Parallel()
+	for want, refusal := range map[string]s3test.Answer{
+		"413":            page(http.StatusRequestEntityTooLarge),
+		"EntityTooLarge": s3test.Refusal(http.StatusBadRequest, "EntityTooLarge"),
+		"ended before":   {},
+	} {
+		t.Run(want, func(t *testing.T) {
+			r := newRig(t)
+			r.kind = func(_ *rig, request *s3test.Request) s3test.Answer {
+				if len(request.Body) > 2*testBlock {
+					return refusal
+				}
+				return request.Send()
+			}
+			// With its trailer, a block of the limit's size is over it.
+			_, err := r.try(Options{Size: testSize, BlockSize: 2 * testBlock, Timeout: 2 * time.Second})
+			r.wantError(err, want)
+			r.wantError(err, "smaller block size")
+			if keys, _ := r.server.Keys(r.prefix); len(keys) > 0 {
+				t.Errorf("the refusal left %q", keys)
+			}
+			r.create().fill(0, 1)
+		})
+	}
+}
+
+func TestALimitThatComesLaterIsNamedAndLeavesTheDiskReadable(t *testing.T) {
+	r := newRig(t)
+	w := r.create()
+	w.fill(0, 1)
+	r.must(w.Close())
+	r.kind = func(_ *rig, request *s3test.Request) s3test.Answer {
+		if len(request.Body) > testBlock {
+			return page(http.StatusRequestEntityTooLarge)
+		}
+		return request.Send()
+	}
+	w = r.start(Options{})
+	w.want(0, 1)
+	r.wantError(w.tryFill(1, 2), "limits the size of a request")
 }

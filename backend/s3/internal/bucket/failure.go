@@ -94,8 +94,11 @@ func classify(err error) *failure {
 // pageFailure is an answer from a proxy, or from a server that is not the object store.
 func pageFailure(status int) *failure {
 	f, advice := refusal(status, ""), "check AWS_ENDPOINT_URL, and any proxy before the server"
-	if status == http.StatusBadRequest {
+	switch status {
+	case http.StatusBadRequest:
 		advice = "check whether AWS_ENDPOINT_URL needs https, and any proxy before the server"
+	case http.StatusRequestEntityTooLarge:
+		advice = "a proxy limits the size of a request"
 	}
 	f.text = fmt.Sprintf("the server answered %d with a web page, as S3 never does: %s", status, advice)
 	f.transient = f.transient || status < http.StatusMultipleChoices // a page may stand in during an outage

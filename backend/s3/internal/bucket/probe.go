@@ -3,6 +3,7 @@ package bucket
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net/http"
 	"time"
 
@@ -39,8 +40,9 @@ func (d Dialect) spell(etag string) *string {
 func (b *Bucket) Dialect() Dialect { return b.dialect }
 
 // Probe finds the dialect by experiment, since servers ignore what they lack. It
-// needs a key that nobody else uses, and removes that again.
-func (b *Bucket) Probe(ctx context.Context, key string) error {
+// needs a key that nobody else uses, and removes that again. Unless largest is 0, it
+// also requires that an object of so many bytes can be stored.
+func (b *Bucket) Probe(ctx context.Context, key string, largest int64) error {
 	p := probe{Bucket: b, ctx: ctx, key: key, data: []byte("coalesced is trying out this server; this object can be deleted\n")}
 	if p.create(); p.err != nil {
 		return p.err
@@ -58,6 +60,9 @@ func (b *Bucket) Probe(ctx context.Context, key string) error {
 		}
 		p.create()
 	}
+	if largest > 0 {
+		p.fill(largest)
+	}
 	// The server's clock is within 15 minutes of ours, or it would refuse the signature.
 	return errors.Join(p.err, b.Delete(ctx, key, p.etag, time.Now().Add(time.Hour)))
 }
@@ -74,6 +79,17 @@ type probe struct {
 func (p *probe) create() {
 	if p.err == nil {
 		p.err = p.send(s3.PutObjectInput{}, false)
+	}
+}
+
+func (p *probe) fill(size int64) {
+	if p.err != nil {
+		return
+	}
+	p.data = append(p.data, make([]byte, size)...)[:size]
+	if p.create(); p.err != nil {
+		p.err = fmt.Errorf("a small object could be stored, but not a block of %d bytes; "+
+			"raise the limit on the size of a request in the server or its proxy, or choose a smaller block size: %w", size, p.err)
 	}
 }
 
