@@ -7,9 +7,7 @@
 package bucket
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"log/slog"
 	"net/http"
 	"sync/atomic"
@@ -31,6 +29,7 @@ type Bucket struct {
 	client      *s3.Client
 	web         *http.Client
 	credentials aws.CredentialsProvider
+	noKeys      *failure // if credentials has none
 	timeout     time.Duration
 	logger      *slog.Logger
 	slots       chan struct{}
@@ -64,18 +63,15 @@ func (b *Bucket) Counts() Counts {
 // and the profile. It sends nothing. timeout bounds both a request and an outage.
 func Open(ctx context.Context, name string, timeout time.Duration, logger *slog.Logger) (*Bucket, error) {
 	settings, err := config.LoadDefaultConfig(ctx, config.WithLogger(logging.Nop{}), config.WithHTTPClient(awshttp.NewBuildableClient()))
-	if _, missing := errors.AsType[config.SharedConfigProfileNotExistError](err); missing {
-		return nil, errors.New("the profile that AWS_PROFILE names does not exist")
-	}
 	if err != nil {
-		return nil, errors.New("the S3 settings are not valid: check the AWS_ variables, the file in AWS_CA_BUNDLE, and the profile")
+		return nil, explainLoad(err)
 	}
 	transport := settings.HTTPClient.(*awshttp.BuildableClient).GetTransport() // with AWS_CA_BUNDLE in it
 	transport.MaxIdleConns, transport.MaxIdleConnsPerHost, transport.DisableCompression = maxRequests, maxRequests, true
-	b := &Bucket{name: name, credentials: settings.Credentials, timeout: timeout, logger: logger, slots: make(chan struct{}, maxRequests)}
+	b := &Bucket{name: name, credentials: settings.Credentials, noKeys: missingKeys(), timeout: timeout, logger: logger, slots: make(chan struct{}, maxRequests)}
 	b.web = &http.Client{Transport: transport, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
 	b.client = s3.NewFromConfig(settings, func(o *s3.Options) {
-		o.Region = cmp.Or(o.Region, "us-east-1")
+		err = tidy(o)
 		o.UsePathStyle = o.BaseEndpoint != nil // few servers have a host name for each bucket
 		o.HTTPClient, o.Retryer, o.RetryMaxAttempts = sender{b.web}, aws.NopRetryer{}, 0
 		o.APIOptions = append(o.APIOptions, leaveEncodingUnsigned)
@@ -84,6 +80,9 @@ func Open(ctx context.Context, name string, timeout time.Duration, logger *slog.
 		o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
 		o.ResponseChecksumValidation = aws.ResponseChecksumValidationWhenRequired
 	})
+	if err != nil {
+		return nil, err
+	}
 	return b, nil
 }
 

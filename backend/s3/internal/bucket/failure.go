@@ -41,11 +41,6 @@ func (f *failure) Unwrap() error { return f.cause }
 
 func (f *failure) Is(target error) bool { return f.transient && target == ErrUnavailable }
 
-var errNoCredentials = &failure{
-	text:      "no credentials were found: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE",
-	transient: true, // they may come from a service
-}
-
 func malformed(what string) *failure {
 	return &failure{text: "the server's answer " + what, transient: true}
 }
@@ -53,8 +48,8 @@ func malformed(what string) *failure {
 var adviceByCode = map[string]string{
 	"NoSuchBucket":                 "the bucket does not exist",
 	"AccessDenied":                 "access is denied; the credentials must allow listing, reading, writing and deleting",
-	"InvalidAccessKeyId":           "the server does not know the access key",
-	"SignatureDoesNotMatch":        "the secret key is wrong",
+	"InvalidAccessKeyId":           "the server does not know the access key; check AWS_ACCESS_KEY_ID, and AWS_ENDPOINT_URL, without which the server is Amazon's",
+	"SignatureDoesNotMatch":        "the secret key is wrong, or a proxy changes the requests; check AWS_SECRET_ACCESS_KEY",
 	"ExpiredToken":                 "the credentials have expired",
 	"RequestTimeTooSkewed":         "this machine's clock differs from the server's",
 	"PermanentRedirect":            "the bucket is in another region; set AWS_REGION",
@@ -148,7 +143,7 @@ func classifyUnanswered(err error) *failure {
 	errno, hasErrno := errors.AsType[syscall.Errno](err)
 	switch {
 	case unresolved:
-		f.text = "the endpoint's name cannot be resolved"
+		f.text = "the endpoint's name cannot be resolved; check AWS_ENDPOINT_URL or, without one, AWS_REGION"
 	case errors.Is(err, context.DeadlineExceeded):
 		f.text = "the server did not answer in time"
 	case hasErrno:

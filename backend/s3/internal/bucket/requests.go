@@ -172,6 +172,9 @@ func (b *Bucket) List(ctx context.Context, prefix, after string) iter.Seq2[[]Obj
 func (b *Bucket) listPage(ctx context.Context, in *s3.ListObjectsV2Input, after string) (page []Object, next *string, err error) {
 	out, err := b.client.ListObjectsV2(ctx, in)
 	if err != nil {
+		if errors.Is(classify(err), ErrAbsent) {
+			err = &failure{text: "the server takes the bucket for an object: AWS_ENDPOINT_URL must not end in the bucket's name"}
+		}
 		return nil, nil, err
 	}
 	if out.IsTruncated == nil {

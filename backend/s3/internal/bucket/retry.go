@@ -77,7 +77,7 @@ func (b *Bucket) try(ctx context.Context, k kind, request func(context.Context) 
 	ctx, cancel := context.WithTimeout(ctx, b.timeout)
 	defer cancel()
 	if _, err := b.credentials.Retrieve(ctx); err != nil {
-		return errNoCredentials
+		return b.noKeys
 	}
 	b.sent[k].Add(1)
 	err := request(ctx)
