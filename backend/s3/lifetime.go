@@ -28,7 +28,7 @@ func Open(ctx context.Context, uri string, opts Options) (*Store, error) {
 	s := &Store{opts: opts.withDefaults()}
 	s.location, _ = locate(uri)
 	var err error
-	if s.bucket, err = bucket.Open(ctx, s.location.bucket, s.opts.Timeout, s.opts.Logger); err != nil {
+	if s.bucket, err = bucket.Open(ctx, s.location.bucket, s.opts.HostStyle, s.opts.Timeout, s.opts.Logger); err != nil {
 		return nil, s.explain(err)
 	}
 	s.life, s.end = context.WithCancelCause(context.Background())

@@ -39,6 +39,10 @@ type Options struct {
 	// request or a second writer can then damage the disk.
 	AllowUnsafe bool
 
+	// HostStyle names the bucket in the endpoint's host, as BUCKET.HOST. By default
+	// it is in the path, except for Amazon itself.
+	HostStyle bool
+
 	// Timeout is how long one request may take, and how long into an outage
 	// requests are repeated: a minute by default.
 	Timeout time.Duration

@@ -61,7 +61,8 @@ func (b *Bucket) Counts() Counts {
 
 // Open takes the endpoint, the region and the credentials from the environment
 // and the profile. It sends nothing. timeout bounds both a request and an outage.
-func Open(ctx context.Context, name string, timeout time.Duration, logger *slog.Logger) (*Bucket, error) {
+// hostStyle puts the name into the host of any endpoint, as it always is for Amazon.
+func Open(ctx context.Context, name string, hostStyle bool, timeout time.Duration, logger *slog.Logger) (*Bucket, error) {
 	settings, err := config.LoadDefaultConfig(ctx, config.WithLogger(logging.Nop{}), config.WithHTTPClient(awshttp.NewBuildableClient()))
 	if err != nil {
 		return nil, explainLoad(err)
@@ -71,8 +72,10 @@ func Open(ctx context.Context, name string, timeout time.Duration, logger *slog.
 	b := &Bucket{name: name, credentials: settings.Credentials, noKeys: missingKeys(), timeout: timeout, logger: logger, slots: make(chan struct{}, maxRequests)}
 	b.web = &http.Client{Transport: transport, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
 	b.client = s3.NewFromConfig(settings, func(o *s3.Options) {
-		err = tidy(o)
-		o.UsePathStyle = o.BaseEndpoint != nil // few servers have a host name for each bucket
+		if err = tidy(o); err == nil && hostStyle {
+			err = checkHostStyle(o, name)
+		}
+		o.UsePathStyle = o.BaseEndpoint != nil && !hostStyle // few servers have a host name for each bucket
 		o.HTTPClient, o.Retryer, o.RetryMaxAttempts = sender{b.web}, aws.NopRetryer{}, 0
 		o.APIOptions = append(o.APIOptions, leaveEncodingUnsigned)
 		o.ContinueHeaderThresholdBytes = -1

@@ -8,6 +8,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"net"
 	"net/url"
 	"os"
 	"regexp"
@@ -18,7 +19,10 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 )
 
-var regionName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9.-]*$`)
+var (
+	regionName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9.-]*$`)
+	hostLabel  = regexp.MustCompile(`^[a-z0-9][a-z0-9-]{1,61}[a-z0-9]$`)
+)
 
 // unwrap removes the quotes and line ends that a file of variables may leave around a value.
 func unwrap(value string) string {
@@ -47,6 +51,18 @@ func tidy(o *s3.Options) error {
 		return errors.New("the endpoint in AWS_ENDPOINT_URL is not a URL: give https://HOST or https://HOST:PORT")
 	case endpoint.User != nil || endpoint.RawQuery != "":
 		return errors.New("the endpoint in AWS_ENDPOINT_URL takes no key or parameter: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
+	}
+	return nil
+}
+
+// checkHostStyle refuses what would make the library go back to the path without a word.
+// o must be tidy.
+func checkHostStyle(o *s3.Options, bucket string) error {
+	if endpoint, err := url.Parse(aws.ToString(o.BaseEndpoint)); err == nil && net.ParseIP(endpoint.Hostname()) != nil {
+		return errors.New("--s3-host-style needs a host name in AWS_ENDPOINT_URL, and not an address")
+	}
+	if !hostLabel.MatchString(bucket) {
+		return errors.New("--s3-host-style needs a bucket whose name has 3 to 63 small letters, digits and hyphens")
 	}
 	return nil
 }
