@@ -41,7 +41,7 @@ func addVolumeFlags(cmd *cobra.Command) func(args []string) (volume.Spec, error)
 	cmd.Args = cobra.MaximumNArgs(1)
 	flags := cmd.Flags()
 	settings := config.New(flags)
-	shown := []string{"backing", "journal", "state-dir", "block-size", "write-mode", "request-cost", "direct-io", "take-over", "s3-allow-unsafe"}
+	shown := []string{"backing", "journal", "state-dir", "block-size", "write-mode", "request-cost", "direct-io", "take-over", "s3-allow-unsafe", "s3-host-style"}
 	flags.VisitAll(func(f *pflag.Flag) {
 		f.Hidden = !slices.Contains(shown, f.Name) && !strings.HasPrefix(f.Name, "upstream-")
 	})

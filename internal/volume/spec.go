@@ -30,6 +30,7 @@ type Spec struct {
 	// An object store takes these, and Upstream.Timeout and UpstreamWait too.
 	TakeOver    string
 	AllowUnsafe bool
+	HostStyle   bool
 
 	Journal     string // a path, or empty for none
 	JournalSize int64  // 0 for DefaultJournalSize

@@ -274,6 +274,14 @@ func TestObjectStoreAdoptsADiskOfNbdkit(t *testing.T) {
 	wantBytes(t, "what nbdkit's plugin reads", readFile(t, m.copyWithPlugin(1<<20, objectSize)), want)
 }
 
+func TestObjectStoreInHostStyleNeedsAHostName(t *testing.T) {
+	m := newBucketDisk(t, false)
+	m.run(1, "needs a host name", "serve", "--s3-host-style", "--size", "1MiB")
+	if got := runCoalesced(t, "check", "--backing", "disk.img", "--s3-host-style"); got.status != 2 || !strings.Contains(got.stderr, "only to an s3://") {
+		t.Errorf("%+v", got)
+	}
+}
+
 func TestObjectStoreHasOneWriter(t *testing.T) {
 	a := newBucketDisk(t, false)
 	b := a.another()

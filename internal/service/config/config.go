@@ -67,6 +67,7 @@ type Config struct {
 
 	TakeOver      string
 	S3AllowUnsafe bool
+	S3HostStyle   bool
 
 	LockMemory bool
 	Record     string
@@ -166,6 +167,7 @@ func (c *Config) Volume(logger *slog.Logger) (volume.Spec, error) {
 		UpstreamWait: upstreamWait(),
 		TakeOver:     c.TakeOver,
 		AllowUnsafe:  c.S3AllowUnsafe,
+		HostStyle:    c.S3HostStyle,
 		Journal:      c.Journal,
 		JournalSize:  c.JournalSize,
 		Client:       c.Attach,

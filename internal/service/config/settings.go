@@ -72,6 +72,7 @@ func (c *Config) define() {
 	c.add("take-over", text{&c.TakeOver}, "take a disk in a bucket from the writer that has this `CLAIM`, which a refused start names")
 	c.add("s3-allow-unsafe", toggle(&c.S3AllowUnsafe, false),
 		"accept an object store without conditional writes or checksums; a late request or a second writer can then damage the disk")
+	c.add("s3-host-style", toggle(&c.S3HostStyle, false), "name the bucket in the endpoint's host, as BUCKET.HOST, instead of in the path")
 
 	c.add("lock-memory", toggle(&c.LockMemory, true), "keep the daemon out of swap and out of I/O reclaim, so that its own host can mount the disk")
 	c.add("record", path{&c.Record}, "write a trace of the requests, without their data, for simulate")

@@ -96,6 +96,7 @@ func (c *Config) validateVolume() error {
 		{"alignment-offset", func() { spec.Buffer = whole.Buffer }},
 		{"take-over", func() { spec.TakeOver = whole.TakeOver }},
 		{"s3-allow-unsafe", func() { spec.AllowUnsafe = whole.AllowUnsafe }},
+		{"s3-host-style", func() { spec.HostStyle = whole.HostStyle }},
 		{"journal", func() { spec.Journal = whole.Journal }},
 		{"journal-size", func() { spec.JournalSize = whole.JournalSize }},
 		{"read-only", func() { spec.ReadOnly = whole.ReadOnly }},
