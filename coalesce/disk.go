@@ -67,6 +67,7 @@ func (d *Disk) ReadAt(p []byte, offset int64) (n int, err error) {
 				d.mu.Yield()
 			}
 		}
+		d.reader.Follow(s)
 		return nil
 	})
 	if err == nil && n < len(p) {

@@ -117,6 +117,9 @@ func assemble(b backend.Backend, layout address.Layout, opts Options, in opening
 	if d.reader, err = readcache.New(d.mu, layout, d.buffer, d.store, opts.cachedBlocks()); err != nil {
 		return nil, errors.Join(err, d.buffer.Release())
 	}
+	if err := d.reader.ReadAhead(opts.readAhead()); err != nil {
+		return nil, errors.Join(fmt.Errorf("allocate memory to read ahead: %w", err), d.buffer.Release(), d.reader.Release())
+	}
 	d.queue = writeback.Start(writeback.Config{
 		Layout: layout, Mode: opts.mode(), Costs: d.costs, Workers: opts.workers(), GroupBlocks: opts.groupBlocks(), Logger: opts.Logger,
 	}, d.mu, d.buffer, d.ledger, d.store, d.reader)

@@ -69,7 +69,8 @@ type Options struct {
 	// NoReadCache keeps no copies of blocks that are read again and again, by
 	// clients or to fill them. Those take as much as BufferSize, up to 16 MiB, and
 	// save reads, but a small read may fetch a whole block. There are none with
-	// ChangedOnly, or of blocks above 1 MiB.
+	// ChangedOnly, or of blocks above 1 MiB. It also turns off reading ahead of a
+	// sequential reader, which takes as much memory again.
 	NoReadCache bool
 
 	// Scheduler names the rule that picks blocks, "primal-dual" by default.
@@ -172,7 +173,7 @@ func (o Options) Memory() int64 {
 	o = o.withDefaults()
 	const journalRecord = 1 << 20
 	return int64(pages.MemorySize(o.pages())+o.pages()*pageOverhead) + int64(o.workers())*o.groupBlocks()*o.BlockSize +
-		int64(o.cachedBlocks())*(o.BlockSize+copyOverhead) + readcache.Overhead + journalRecord
+		int64(o.cachedBlocks())*(o.BlockSize+copyOverhead) + o.readAhead() + readcache.Overhead + journalRecord
 }
 
 func (o Options) pages() int { return int(o.BufferSize / address.PageSize) }
@@ -211,6 +212,13 @@ func (o Options) cachedBlocks() int {
 		return 0
 	}
 	return int(min(o.BufferSize, maxReadCache) / o.BlockSize)
+}
+
+func (o Options) readAhead() int64 {
+	if o.NoReadCache {
+		return 0
+	}
+	return min(o.BufferSize, maxReadCache)
 }
 
 func (o Options) bufferFile() *bufferfile.File { return bufferfile.Unwrap(o.BufferFile).File }

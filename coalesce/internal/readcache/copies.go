@@ -16,15 +16,21 @@ const (
 	hitCredit  = fetchPrice / 4
 )
 
-// copySet keeps copies of the blocks that were lately read twice, for clients or
-// to fill a write-back.
+// copySet keeps copies of parts of the store, all of one size.
 type copySet struct {
+	unit    int64
 	memory  aligned.Mapping
 	byIndex map[int64]*blockCopy
 	order   list.List // of *blockCopy, the next to be reused first
-	missed  []int64   // by hash: a block that was lately read from the store, plus one
-	unfit   []int64   // likewise: a block that could not be fetched, and is not tried again
-	credit  int
+}
+
+// blockCopies are of the blocks that were lately read twice, for clients or to fill a
+// write-back.
+type blockCopies struct {
+	copySet
+	missed []int64 // by hash: a block that was lately read from the store, plus one
+	unfit  []int64 // likewise: a block that could not be fetched, and is not tried again
+	credit int
 }
 
 type blockCopy struct {
@@ -42,8 +48,7 @@ func (c *copySet) allocate(blocks int, blockSize int64) (err error) {
 	if c.memory, err = aligned.Map(blocks * int(blockSize)); err != nil {
 		return err
 	}
-	c.byIndex, c.credit = make(map[int64]*blockCopy, blocks), blocks*fetchPrice
-	c.missed, c.unfit = make([]int64, 2*blocks), make([]int64, 2*blocks)
+	c.unit, c.byIndex = blockSize, make(map[int64]*blockCopy, blocks)
 	for i := range int64(blocks) {
 		spare := &blockCopy{index: -1, data: c.memory[i*blockSize:][:blockSize]}
 		spare.place = c.order.PushBack(spare)
@@ -51,13 +56,31 @@ func (c *copySet) allocate(blocks int, blockSize int64) (err error) {
 	return nil
 }
 
-// Release gives up the copies' memory.
-func (r *Reader) Release() error {
-	if r.copies.memory == nil {
+func (c *copySet) release() error {
+	if c.memory == nil {
 		return nil
 	}
-	clear(r.copies.byIndex)
-	return r.copies.memory.Release()
+	clear(c.byIndex)
+	return c.memory.Release()
+}
+
+// covering returns the part for s, within one page, of a copy that can be read.
+func (c *copySet) covering(s address.Span) []byte {
+	if len(c.byIndex) > 0 {
+		if cached := c.ready(s.From / c.unit); cached != nil {
+			return s.Of(cached.data, cached.index*c.unit)
+		}
+	}
+	return nil
+}
+
+// dropIn drops the copies that s touches.
+func (c *copySet) dropIn(s address.Span) {
+	for index, cached := range c.byIndex {
+		if s.Overlaps(address.Span{From: index * c.unit, To: (index + 1) * c.unit}) {
+			c.drop(cached)
+		}
+	}
 }
 
 // ready returns a block's copy, or nil if it has none that can be read.
@@ -68,19 +91,19 @@ func (c *copySet) ready(index int64) *blockCopy {
 	return nil
 }
 
-// used notes a read of a block, if it is cached.
-func (c *copySet) used(index int64) {
+// used counts a read of a block, if it is cached.
+func (c *blockCopies) used(index int64) {
 	if cached := c.ready(index); cached != nil {
 		c.order.MoveToBack(cached.place)
 		c.earn(hitCredit)
 	}
 }
 
-func (c *copySet) earn(credit int) { c.credit = min(c.credit+credit, c.order.Len()*fetchPrice) }
+func (c *blockCopies) earn(credit int) { c.credit = min(c.credit+credit, c.order.Len()*fetchPrice) }
 
-// missedAgain notes a read of the store, and reports whether the block had
+// missedAgain remembers a read of the store, and reports whether the block had
 // another lately.
-func (c *copySet) missedAgain(index int64) bool {
+func (c *blockCopies) missedAgain(index int64) bool {
 	if len(c.missed) == 0 {
 		return false
 	}
@@ -90,13 +113,13 @@ func (c *copySet) missedAgain(index int64) bool {
 	return again
 }
 
-func (c *copySet) hash(index int64) uint64 {
+func (c *blockCopies) hash(index int64) uint64 {
 	return uint64(index) * 0x9e3779b97f4a7c15 >> 32 % uint64(len(c.missed))
 }
 
-// claim returns a copy to be filled with a block. It returns nil if the block
+// take returns a copy to be filled with a block. It returns nil if the block
 // has one already, or if all are loading.
-func (c *copySet) claim(index int64) *blockCopy {
+func (c *copySet) take(index int64) *blockCopy {
 	for place := c.order.Front(); place != nil && c.byIndex[index] == nil; place = place.Next() {
 		if cached, _ := place.Value.(*blockCopy); !cached.loading {
 			delete(c.byIndex, cached.index)
@@ -116,15 +139,38 @@ func (c *copySet) drop(cached *blockCopy) {
 	}
 }
 
-// absorb keeps the copy of p's block right as p leaves the buffer.
+// absorb keeps the copies of p right as it leaves the buffer.
 func (r *Reader) absorb(p *pages.Page) {
-	switch cached := r.copies.byIndex[p.Index()/r.layout.BlockPages]; {
-	case cached == nil:
-	case cached.loading:
-		r.copies.drop(cached)
-	default:
-		s := r.layout.PageSpan(p.Index())
-		r.buffer.CopyValid(s.Of(cached.data, cached.index*r.layout.BlockSize), s, p)
+	for _, c := range [...]*copySet{&r.copies.copySet, &r.ahead.copySet} {
+		if len(c.byIndex) == 0 {
+			continue
+		}
+		switch cached := c.byIndex[p.Index()*address.PageSize/c.unit]; {
+		case cached == nil:
+		case cached.loading:
+			c.drop(cached)
+		default:
+			s := r.layout.PageSpan(p.Index())
+			r.buffer.CopyValid(s.Of(cached.data, cached.index*c.unit), s, p)
+		}
+	}
+}
+
+// load reads s into a copy that is loading.
+func (r *Reader) load(c *copySet, cached *blockCopy, s address.Span) error {
+	r.misses++
+	err := r.store.Read(s.Of(cached.data, cached.index*c.unit), s)
+	if cached.loading = false; cached.stale || err != nil {
+		c.drop(cached)
+	}
+	r.mu.Broadcast()
+	return err
+}
+
+// await waits until a copy is loaded, or given up.
+func (r *Reader) await(cached *blockCopy) {
+	for index := cached.index; cached.loading && cached.index == index; {
+		r.mu.Wait()
 	}
 }
 
@@ -136,9 +182,7 @@ func (r *Reader) fetchBlock(s address.Span) bool {
 	index, c := s.From/r.layout.BlockSize, &r.copies
 	whole := r.layout.BlockSpan(index)
 	if cached := c.byIndex[index]; cached != nil && whole.Covers(s) {
-		for cached.loading && cached.index == index {
-			r.mu.Wait()
-		}
+		r.await(cached)
 		c.used(index)
 		return true
 	}
@@ -146,23 +190,17 @@ func (r *Reader) fetchBlock(s address.Span) bool {
 	if !small || !c.missedAgain(index) || c.credit < fetchPrice || c.unfit[c.hash(index)] == index+1 {
 		return false
 	}
-	cached := c.claim(index)
+	cached := c.take(index)
 	if cached == nil {
 		return false
 	}
 	c.credit -= fetchPrice
 	cached.loading = true
 	defer r.mu.Hold()() // the memory has to outlast the read
-	r.misses++
-	err := r.store.Read(whole.Of(cached.data, index*r.layout.BlockSize), whole)
-	if err != nil {
+	if r.load(&c.copySet, cached, whole) != nil {
 		c.unfit[c.hash(index)] = index + 1
 	} else {
 		r.err = nil
 	}
-	if cached.loading = false; cached.stale || err != nil {
-		c.drop(cached)
-	}
-	r.mu.Broadcast()
 	return true
 }

@@ -1,8 +1,8 @@
 // Package readcache reads the disk: from the buffer, then from what is known of
 // the store, and only then from the store.
 //
-// Known are the blocks that are holes, and copies of those that were lately read
-// twice. Either is right for every sector that is not buffered. So a page that
+// Known are the blocks that are holes, copies of those that were lately read twice,
+// and of what lies in front of a sequential reader. Each is right for every sector that is not buffered. So a page that
 // leaves the buffer is copied in, and whoever changes the store says so with
 // Written or Erased. What the store has yet to sync is still buffered, so no
 // failure makes a copy wrong.
@@ -37,7 +37,8 @@ type Reader struct {
 	buffer  *pages.Buffer
 	store   *store.Store
 	holes   holeMap
-	copies  copySet
+	copies  blockCopies
+	ahead   readAhead
 	scratch chan []byte // for reads that are partly buffered; needs no lock
 
 	reads, misses uint64
@@ -50,6 +51,7 @@ func New(mu *monitor.Monitor, layout address.Layout, buffer *pages.Buffer, s *st
 	if err := r.copies.allocate(blocks, layout.BlockSize); err != nil {
 		return nil, fmt.Errorf("allocate a read cache of %d bytes: %w", int64(blocks)*layout.BlockSize, err)
 	}
+	r.copies.credit, r.copies.missed, r.copies.unfit = blocks*fetchPrice, make([]int64, 2*blocks), make([]int64, 2*blocks)
 	for range scratchCount {
 		r.scratch <- nil // allocated at its first use
 	}
@@ -57,6 +59,9 @@ func New(mu *monitor.Monitor, layout address.Layout, buffer *pages.Buffer, s *st
 	buffer.OnLeave(r.absorb)
 	return r, nil
 }
+
+// Release gives up the copies' memory.
+func (r *Reader) Release() error { return errors.Join(r.copies.release(), r.ahead.release()) }
 
 // Reads counts the clients' reads, and Misses those that went to the store.
 func (r *Reader) Reads() uint64  { return r.reads }
@@ -85,6 +90,7 @@ func (r *Reader) TryRead(p []byte, s address.Span) bool {
 	}
 	r.reads++
 	r.copies.used(s.From / r.layout.BlockSize)
+	r.Follow(s)
 	return true
 }
 
@@ -100,9 +106,12 @@ func (r *Reader) readPage(p []byte, s address.Span) (missing uint8) {
 	if index := s.From / r.layout.BlockSize; r.holes.has(index) {
 		clear(p)
 		missing = 0
-	} else if cached := r.copies.ready(index); cached != nil {
-		copy(p, s.Of(cached.data, index*r.layout.BlockSize))
+	} else if data := r.copies.covering(s); data != nil {
+		copy(p, data)
 		missing = 0
+	} else if data := r.ahead.covering(s); data != nil {
+		copy(p, data)
+		missing, r.ahead.served = 0, true
 	}
 	if buffered != nil {
 		r.buffer.CopyValid(p, s, buffered)
@@ -120,7 +129,7 @@ func (r *Reader) Read(p []byte, s address.Span) (err error) {
 	var runs int
 	r.reads++
 	r.copies.used(s.From / r.layout.BlockSize)
-	for fetched := false; ; fetched = true {
+	for fetched := false; ; {
 		if r.mu.Stopped() {
 			return fs.ErrClosed
 		}
@@ -130,9 +139,13 @@ func (r *Reader) Read(p []byte, s address.Span) (err error) {
 		if hull, runs = s.Hull(missing[:]); runs == 0 {
 			return nil
 		}
-		if fetched || !r.fetchBlock(hull) {
+		if r.awaitStretch(hull) {
+			continue
+		}
+		if r.ahead.missed = true; fetched || !r.fetchBlock(hull) {
 			break
 		}
+		fetched = true
 	}
 	r.misses++
 	defer func() { r.err = err }()
@@ -171,11 +184,11 @@ func (r *Reader) Recall(p []byte, s address.Span) {
 	copy(p, s.Of(r.copies.ready(index).data, index*r.layout.BlockSize))
 }
 
-// Filled notes that a write-back has read from a block. whole is all of the
+// Filled is told that a write-back has read from a block. whole is all of the
 // block's data, or nil if some is unknown.
 func (r *Reader) Filled(index int64, whole []byte) {
 	if r.copies.missedAgain(index) && whole != nil {
-		if cached := r.copies.claim(index); cached != nil {
+		if cached := r.copies.take(index); cached != nil {
 			copy(r.layout.BlockSpan(index).Of(cached.data, index*r.layout.BlockSize), whole)
 		}
 	}
@@ -187,11 +200,8 @@ func (r *Reader) Written(index int64) { r.holes.remove(index) }
 // Erased is called after a trim or zero of s, even one that failed and so may have
 // been done in part. zeroes is what is known to read as zeroes now.
 func (r *Reader) Erased(s, zeroes address.Span) {
-	for index, cached := range r.copies.byIndex {
-		if r.layout.BlockSpan(index).Overlaps(s) {
-			r.copies.drop(cached)
-		}
-	}
+	r.copies.dropIn(s)
+	r.ahead.dropIn(s)
 	if !zeroes.Empty() {
 		r.holes.add(zeroes)
 	}

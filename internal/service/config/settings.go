@@ -51,7 +51,7 @@ func (c *Config) define() {
 	c.add("seed", seed{&c.Seed}, "fix the scheduler's random choices (default: random, and logged)")
 	c.add("max-age", duration(&c.MaxAge, 30*time.Second), "make unflushed data durable after this long")
 	c.add("parallelism", count(&c.Parallelism, 8), "most blocks written at once; 32 for an object store, unless it is given")
-	c.add("read-cache", toggle(&c.ReadCache, true), "keep up to 16MiB of blocks that are read again and again; a small read may then fetch a whole block")
+	c.add("read-cache", toggle(&c.ReadCache, true), "keep up to 16MiB of blocks that are read again and again, and read as much ahead of sequential readers")
 
 	c.add("journal", path{&c.Journal}, "file or device on a fast disk, from which flushes are answered (default: none)")
 	c.add("journal-size", bytes(&c.JournalSize, 0), "size of the journal (default: derived from the buffer)")
