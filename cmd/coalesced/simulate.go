@@ -7,7 +7,9 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -23,6 +25,7 @@ import (
 type simulateFlags struct {
 	buffers, blocks, schedulers []string
 	sectorSize, volume, plot    string
+	raid                        string
 	requestCost                 string
 	seed                        uint64
 	ignoreFlushes, writesOnly   bool
@@ -36,7 +39,7 @@ func newSimulateCommand() *cobra.Command {
 		Short: "Show what the daemon would save on a trace",
 		Long: `Simulate runs a block trace through each scheduler and counts the block
 operations. It then shows what "serve" would send to the store, with and without
-a journal, and ends with a line of advice.
+a journal, for the writes alone and with the reads, and ends with a line of advice.
 
 TRACE is a file, or - for standard input. It may be the CSV of "serve --record",
 the text of blkparse, ftrace, biosnoop or nbdkit's log filter, a fio iolog (v2
@@ -57,10 +60,11 @@ disks, choose one with --volume.`,
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	flags.StringSliceVar(&f.buffers, "buffer", []string{size.Format(defaults.BufferSize)}, "buffer `sizes`; a list gives a sweep")
-	flags.StringSliceVar(&f.blocks, "block-size", []string{size.Format(defaults.BlockSize)}, "block `sizes`; a list gives a sweep")
+	flags.StringSliceVar(&f.blocks, "block-size", []string{size.Format(defaults.BlockSize)}, "block `sizes`; a list gives a sweep; with --raid, its stripe")
 	flags.StringSliceVar(&f.schedulers, "scheduler", scheduler.Names(),
 		"`names` of the rules to compare; the offline ones are "+strings.Join(scheduler.OfflineNames(), ", "))
 	flags.StringVar(&f.requestCost, "request-cost", size.Format(plan.DefaultRequestCost), "the `size` that takes the store as long as one request")
+	flags.StringVar(&f.raid, "raid", "", "count the work of the members of a RAID 5 or 6: `DATA+PARITY:CHUNK`, such as 3+1:512KiB")
 	flags.BoolVar(&f.ignoreFlushes, "ignore-flushes", false, "compare the rules without flushes and FUA, as with a journal")
 	flags.BoolVar(&f.writesOnly, "writes-only", false, "compare the rules without flushes, FUA, trims and zeroes")
 	flags.Uint64Var(&f.seed, "seed", 1, "seed of the schedulers' random choices")
@@ -75,7 +79,7 @@ disks, choose one with --volume.`,
 }
 
 func (f *simulateFlags) run(cmd *cobra.Command, path string) error {
-	opts, err := f.simulateOptions()
+	opts, err := f.simulateOptions(cmd.Flags().Changed("block-size"))
 	if err != nil {
 		return usageError(err)
 	}
@@ -123,8 +127,8 @@ func simulateTrace(input io.Reader, traceOpts trace.Options, opts simulate.Optio
 	return simulate.Run(reader.Next, opts)
 }
 
-func (f *simulateFlags) simulateOptions() (opts simulate.Options, err error) {
-	opts = simulate.Options{Seed: f.seed, IgnoreFlushes: f.ignoreFlushes, WritesOnly: f.writesOnly}
+func (f *simulateFlags) simulateOptions(blockGiven bool) (opts simulate.Options, err error) {
+	opts = simulate.Options{Seed: f.seed, IgnoreFlushes: f.ignoreFlushes, WritesOnly: f.writesOnly, Replay: true}
 	for _, name := range f.schedulers {
 		if name = strings.ToLower(strings.TrimSpace(name)); !slices.Contains(opts.Schedulers, name) {
 			opts.Schedulers = append(opts.Schedulers, name)
@@ -140,7 +144,28 @@ func (f *simulateFlags) simulateOptions() (opts simulate.Options, err error) {
 	if opts.Costs.Request, err = parseNonZeroSize("--request-cost", f.requestCost); err != nil {
 		return opts, err
 	}
+	if f.raid != "" {
+		if err := parseRAID(f.raid, opts.Costs); err != nil {
+			return opts, err
+		}
+		if !blockGiven {
+			opts.Blocks = []int64{opts.Costs.Chunk * opts.Costs.DataDisks}
+		}
+	}
 	return opts, opts.Validate()
+}
+
+func parseRAID(text string, costs *plan.Costs) (err error) {
+	parts := regexp.MustCompile(`^(\d{1,4})\+([12]):(.+)$`).FindStringSubmatch(text)
+	if parts == nil {
+		return fmt.Errorf("--raid: %q is not a geometry: give the data disks, 1 or 2 parity disks and the chunk size, as in 3+1:512KiB", text)
+	}
+	costs.DataDisks, _ = strconv.ParseInt(parts[1], 10, 64) // the pattern admits only numbers
+	costs.ParityDisks, _ = strconv.ParseInt(parts[2], 10, 64)
+	if costs.Chunk, err = parseNonZeroSize("--raid", parts[3]); err != nil {
+		return err
+	}
+	return costs.Validate()
 }
 
 func parseSizeList(flag string, texts []string) ([]int64, error) {

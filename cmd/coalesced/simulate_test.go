@@ -132,6 +132,8 @@ func TestSimulateExplainsBadInput(t *testing.T) {
 		{"", "- --block-size=6k", exitUsage, "not a multiple of 4KiB"},
 		{"", "- --block-size=128M", exitUsage, "64MiB"},
 		{"", "- --scheduler=best", exitUsage, `unknown scheduler "best"`},
+		{"", "- --raid=5", exitUsage, "as in 3+1:512KiB"},
+		{"", "- --raid=3+1:1000", exitUsage, "is not possible"},
 		{"", "- --sector-size=0", exitUsage, "--sector-size"},
 		{"", "- --plot=trace.csv", exitUsage, "must end in .svg"},
 		{twoBlocks, "- --sector-size=4k", exitUsage, "is for SPC traces"},
@@ -179,5 +181,40 @@ func TestSimulateShowsProgressOnATerminal(t *testing.T) {
 		if shown = append(shown, chunk[:n]...); err != nil || len(shown) > 1000 {
 			t.Fatalf("the terminal shows %q, %v", shown, err)
 		}
+	}
+}
+
+func TestSimulateCountsReads(t *testing.T) {
+	var mostlyReads strings.Builder
+	mostlyReads.WriteString(twoBlocks)
+	for i := range 500 {
+		fmt.Fprintf(&mostlyReads, "read,%d,4096,0\n", (i*7919%500+1)<<24)
+	}
+	for args, want := range map[string]string{
+		"--buffer=1M": "do not use it here: with --buffer 1MiB --block-size 16KiB the reads and writes would still cost 0.99",
+		"--buffer=8G": "leaves out the reads, which are 99% of the requests",
+	} {
+		if _, out, errOut := simulateInput(mostlyReads.String(), "-", "--block-size=16k", "--scheduler=lru", args); !strings.Contains(out, want) {
+			t.Errorf("%s: stderr %q, and no %q in:\n%s", args, errOut, want, out)
+		}
+	}
+}
+
+// A lone page takes two reads and two writes at the members, and a whole stripe four writes.
+func TestSimulateCountsTheMembersOfARAID(t *testing.T) {
+	trace := "op,offset,length\n"
+	for page := range 48 {
+		trace += fmt.Sprintf("write,%d,4096\n", page*4096)
+	}
+	_, out, errOut := simulateInput(trace, "-", "--raid=3+1:64k", "--request-cost=1G", "--scheduler=lru", "--json")
+	var report struct {
+		Block  int64 `json:"block_bytes"`
+		Daemon struct {
+			NoDaemon struct{ Cost float64 } `json:"no_daemon"`
+			Journal  struct{ Cost float64 }
+		}
+	}
+	if err := json.Unmarshal([]byte(out), &report); err != nil || report.Block != 192<<10 || int(report.Daemon.NoDaemon.Cost) != 48*4 || int(report.Daemon.Journal.Cost) != 4 {
+		t.Errorf("%v, stderr %q: %s", err, errOut, out)
 	}
 }

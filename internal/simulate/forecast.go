@@ -9,7 +9,7 @@ import (
 	"coalesced/scheduler"
 )
 
-// Forecast is what `serve` would send to a store with no holes, at its defaults.
+// Forecast is what `serve` would make of a trace's writes, for a store with no holes.
 type Forecast struct {
 	RequestCostBytes int64   `json:"request_cost_bytes"`
 	NoDaemon         Traffic `json:"no_daemon"`
@@ -17,7 +17,7 @@ type Forecast struct {
 	Journal          Traffic `json:"journal"`
 }
 
-// Traffic is the requests that a trace's writes cause at the store.
+// Traffic is the requests that reach the store.
 type Traffic struct {
 	Writes     int64 `json:"writes"`
 	WriteBytes int64 `json:"write_bytes"`
@@ -56,10 +56,12 @@ func (m meter) read(s address.Span) {
 	}
 }
 
-// A meter by itself sends each write as it is.
+// A meter by itself sends each write and read as it is.
 func (m meter) apply(r trace.Request) error {
-	if r.Op == trace.Write && r.Length > 0 {
-		m.write(address.Span{From: r.Offset, To: r.Offset + r.Length})
+	if s := (address.Span{From: r.Offset, To: r.Offset + r.Length}); r.Op == trace.Write && !s.Empty() {
+		m.write(s)
+	} else if r.Op == trace.Read {
+		m.read(s)
 	}
 	return nil
 }
@@ -86,7 +88,7 @@ func newDaemon(size Size, seed uint64, sent meter) (*daemon, error) {
 		buffer: newBuffer(size, rule, &Result{Scheduler: scheduler.Default}), sent: sent, unwritten: newPageSet(size.Block),
 		planner: plan.Planner{Costs: sent.costs}, changed: make([]uint8, size.Block/PageSize), unknown: make([]uint8, size.Block/PageSize),
 	}
-	d.onPage, d.onLeave = d.notePage, d.owe
+	d.onPage, d.onLeave = d.addPage, d.owe
 	return d, err
 }
 
@@ -100,7 +102,7 @@ func (d *daemon) apply(r trace.Request) error {
 
 func (d *daemon) finish() error { return d.apply(trace.Request{Op: trace.Flush}) }
 
-func (d *daemon) notePage(w scheduler.Write, page int64, sectors uint8) {
+func (d *daemon) addPage(w scheduler.Write, page int64, sectors uint8) {
 	d.unwritten.add(page, sectors)
 	if w.More && int64(w.Page) == d.held.blockPages-1 {
 		d.unwritten.blocks[w.Block].crossed = true

@@ -36,6 +36,24 @@ type Options struct {
 	// Costs, if set, adds a Forecast for such a store. That takes the whole trace,
 	// whatever the two fields above leave out.
 	Costs *plan.Costs
+	// Replay adds a Workload too, if the daemon can run at all sizes within MaxReplayMemory.
+	Replay bool
+}
+
+func (o Options) replays() bool {
+	if !o.Replay || o.Costs == nil {
+		return false
+	}
+	var memory int64
+	for _, block := range o.Blocks {
+		for _, buffer := range o.Buffers {
+			daemon := daemonOptions(Size{buffer, block}, o)
+			if memory += 2 * daemon.Memory(); daemon.Validate() != nil || memory > MaxReplayMemory {
+				return false
+			}
+		}
+	}
+	return true
 }
 
 // Size is a buffer size and a block size, in bytes.

@@ -35,6 +35,8 @@ type Report struct {
 	LowerBound    int64     `json:"lower_bound"`
 	Results       []Result  `json:"results"`
 	Daemon        *Forecast `json:"daemon,omitempty"`
+	// Workload is left out where it would say no more than Daemon, or cannot be run.
+	Workload *Workload `json:"workload,omitempty"`
 }
 
 // Summary counts the requests of a trace, ignored ones included.
@@ -67,7 +69,7 @@ type Result struct {
 	DrainOps     int64 `json:"drain_ops"`
 }
 
-// consumer follows the trace, reads left out, and writes into its own part of a Report.
+// consumer follows the trace, and writes into its own part of a Report.
 type consumer interface {
 	apply(r trace.Request) error
 	finish() error
@@ -93,9 +95,7 @@ func Run(next Source, opts Options) ([]*Report, error) {
 				return nil, err
 			}
 			summary.count(r)
-			if r.Op != trace.Read {
-				batch = append(batch, r)
-			}
+			batch = append(batch, r)
 		}
 		if ended || len(batch) == batchLength {
 			if err := feed(consumers, batch, ended); err != nil {
@@ -124,7 +124,9 @@ func prepare(opts Options) (reports []*Report, consumers []consumer, err error) 
 			if err != nil {
 				return nil, nil, err
 			}
-			add := func(c consumer) { consumers = append(consumers, filtered{c, opts.IgnoreFlushes, opts.WritesOnly}) }
+			add := func(c consumer) {
+				consumers = append(consumers, filtered{withoutReads{c}, opts.IgnoreFlushes, opts.WritesOnly})
+			}
 			add(bound{size, lower, &report.LowerBound})
 			add(unbuffered{size.Block, &report.Unbuffered})
 			for i, name := range opts.Schedulers {
@@ -143,6 +145,16 @@ func prepare(opts Options) (reports []*Report, consumers []consumer, err error) 
 			if opts.Costs != nil {
 				report.Daemon = new(Forecast)
 				more, err := report.Daemon.consumers(size, opts.Seed, *opts.Costs)
+				if err != nil {
+					return nil, nil, err
+				}
+				for _, c := range more {
+					consumers = append(consumers, withoutReads{c})
+				}
+			}
+			if opts.replays() {
+				report.Workload = new(Workload)
+				more, err := report.Workload.consumers(size, opts)
 				if err != nil {
 					return nil, nil, err
 				}
@@ -165,6 +177,15 @@ func (f filtered) apply(r trace.Request) error {
 	}
 	r.FUA = r.FUA && !f.ignoreFlushes
 	return f.consumer.apply(r)
+}
+
+type withoutReads struct{ consumer }
+
+func (w withoutReads) apply(r trace.Request) error {
+	if r.Op == trace.Read {
+		return nil
+	}
+	return w.consumer.apply(r)
 }
 
 func feed(consumers []consumer, batch []trace.Request, last bool) error {
@@ -214,9 +235,21 @@ func (r *Report) complete(summary Summary) {
 		result.BytesWritten = result.BlockOps * r.BlockBytes
 		result.Saving = r.saving(result.BlockOps)
 	}
-	if f := r.Daemon; f != nil && f.NoDaemon.Cost > 0 {
-		for _, t := range []*Traffic{&f.NoDaemon, &f.NoJournal, &f.Journal} {
-			t.CostRatio = t.Cost / f.NoDaemon.Cost
+	if f := r.Daemon; f != nil {
+		compare(&f.NoDaemon, &f.NoJournal, &f.Journal)
+	}
+	if w := r.Workload; w != nil && summary.Reads == 0 {
+		r.Workload = nil
+	} else if w != nil {
+		compare(&w.NoDaemon, &w.NoJournal, &w.Journal)
+	}
+}
+
+// compare sets the cost ratios, over the first.
+func compare(all ...*Traffic) {
+	for _, t := range all {
+		if all[0].Cost > 0 {
+			t.CostRatio = t.Cost / all[0].Cost
 		}
 	}
 }

@@ -17,7 +17,10 @@ func Text(reports []*Report) string {
 		fmt.Fprintf(&out, "\nbuffer %s (k = %d), block %s\n", size.Format(r.BufferBytes), r.K, size.Format(r.BlockBytes))
 		out.WriteString(align(r.rows()))
 		if f := r.Daemon; f != nil {
-			fmt.Fprintf(&out, "\nwhat serve would send, at %s a request\n%s", size.Format(f.RequestCostBytes), align(f.rows()))
+			fmt.Fprintf(&out, "\nwhat serve would send, at %s a request\n%s", size.Format(f.RequestCostBytes), align(trafficRows(f.NoDaemon, f.NoJournal, f.Journal)))
+		}
+		if w := r.Workload; w != nil {
+			fmt.Fprintf(&out, "\nthe whole workload, with its reads\n%s", align(trafficRows(w.NoDaemon, w.NoJournal, w.Journal)))
 		}
 	}
 	if reports[0].Daemon != nil {
@@ -62,7 +65,7 @@ func (r *Report) rows() [][]string {
 	return append(rows, []string{"lower bound", humanize.Comma(r.LowerBound), "-", "-", percent(r.LowerBound)})
 }
 
-func (f *Forecast) rows() [][]string {
+func trafficRows(noDaemon, noJournal, journal Traffic) [][]string {
 	row := func(name string, t Traffic) []string {
 		return []string{
 			name, humanize.Comma(t.Writes), size.Approx(t.WriteBytes), humanize.Comma(t.Reads), size.Approx(t.ReadBytes),
@@ -71,7 +74,7 @@ func (f *Forecast) rows() [][]string {
 	}
 	return [][]string{
 		{"", "writes", "written", "reads", "read", "cost over no daemon"},
-		row("no daemon", f.NoDaemon), row("no journal", f.NoJournal), row("with a journal", f.Journal),
+		row("no daemon", noDaemon), row("no journal", noJournal), row("with a journal", journal),
 	}
 }
 
