@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"bytes"
 	"os"
 	"path/filepath"
 	"strings"
@@ -9,7 +10,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"coalesced/internal/nbdwire"
 	"coalesced/internal/service/control"
+	"coalesced/internal/stamp"
 	"coalesced/test/nbdtest"
 	"coalesced/test/testenv"
 )
@@ -29,8 +32,10 @@ var accidents = map[string]struct {
 		must(t, os.Rename(path, path+".old"))
 		must(t, os.WriteFile(path, readFile(t, path+".old"), 0o600))
 	}, "was replaced by another file, and is now at"},
-	"truncated":   {func(t *testing.T, path string) { must(t, os.Truncate(path, 4096)) }, "was truncated"},
-	"copied over": {func(t *testing.T, path string) { must(t, os.WriteFile(path, readFile(t, path), 0o600)) }, "was truncated"},
+	"truncated": {func(t *testing.T, path string) { must(t, os.Truncate(path, 4096)) }, "was truncated"},
+	"copied over": {func(t *testing.T, path string) {
+		must(t, os.WriteFile(path, noise(7, len(readFile(t, path))), 0o600))
+	}, "was overwritten"},
 }
 
 func (s *server) status() control.Status {
@@ -76,7 +81,7 @@ func TestBackingFileTakenAwayIsReported(t *testing.T) {
 			if got := s.status(); got.SafeToPowerOff != moved || got.BackingLost == moved {
 				t.Errorf("safe_to_power_off is %v and backing_lost %v", got.SafeToPowerOff, got.BackingLost)
 			}
-			if !moved && !strings.Contains(accident.says, "truncated") {
+			if cut := name == "truncated" || name == "copied over"; !moved && !cut {
 				open := s.waitLog(`cp --sparse=always (\S+) NEW-FILE`)[1]
 				wantMentions(t, succeed(t, "status", "--control", s.control), open)
 				saved := filepath.Join(t.TempDir(), "saved.img")
@@ -85,6 +90,51 @@ func TestBackingFileTakenAwayIsReported(t *testing.T) {
 			}
 			s.stopInFailure()
 		})
+	}
+}
+
+func TestWriterThatChangesNothingIsNoAccident(t *testing.T) {
+	t.Parallel()
+	image, journal := newImage(t, 1<<20), filepath.Join(t.TempDir(), "journal")
+	s := startServer(t, "--backing", image, "--journal", journal, "--buffer", "1M")
+	for blocks := 1; blocks <= 16; blocks++ { // the later ones overflow the buffer
+		client, _ := writeBlocks(t, s, blocks)
+		must(t, client.Flush())
+		for _, path := range []string{image, journal} {
+			file, err := os.OpenFile(path, os.O_RDWR, 0)
+			must(t, err)
+			must(t, file.Close())
+		}
+		if status := s.status(); failing(status) {
+			t.Fatal(status.Error)
+		}
+	}
+	s.stop()
+}
+
+func TestOlderCopyOverARunningJournalIsDoneWithout(t *testing.T) {
+	t.Parallel()
+	for _, flushAgain := range []bool{false, true} {
+		image, journal := newImage(t, 1<<20), filepath.Join(t.TempDir(), "journal")
+		s := startServer(t, "--backing", image, "--journal", journal, "--buffer", "1M", "--max-age", "1h")
+		older := readFile(t, journal)
+		client, data := writeBlocks(t, s, 4)
+		must(t, client.Flush())
+		file, err := os.OpenFile(journal, os.O_RDWR, 0) // never shorter, as with rsync --inplace
+		must(t, err)
+		_, err = file.Write(older)
+		must(t, err)
+		if flushAgain {
+			eventually(t, "a new stamp to hide the copy's", func() bool {
+				must(t, client.Write(0, data[:4096], nbdwire.FlagFUA))
+				return stamp.Read(file).Count > stamp.Read(bytes.NewReader(older)).Count
+			})
+		}
+		must(t, file.Close())
+		wantMentions(t, s.waitStatus("a failure", failing).Error, "the journal", "was overwritten")
+		s.waitLog("no longer needs the journal")
+		wantBytes(t, "the backing file", readFile(t, image)[:len(data)], data)
+		s.stop()
 	}
 }
 

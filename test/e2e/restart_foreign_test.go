@@ -37,6 +37,37 @@ func TestCopyOverARunningDiskIsKnownToTheNextStart(t *testing.T) {
 		t.Error("a mount would go on over the other disk")
 	}
 	s.wantSetAside()
+	c = s.connect()
+	wantOnDisk(t, c, 0, want)
+
+	// What was known ends with the buffer that it was about.
+	must(t, c.Write(0, overwrite(want, 0, noise(5, 4096)), 0))
+	s.crash()
+	s = startServer(t, flags...)
+	s.wantTakenUp()
+	wantOnDisk(t, s.connect(), 0, want)
+	s.stop()
+}
+
+// No one asks for the status, and the daemon's own write is the last to stamp the file.
+func TestCopyOverARunningDiskIsSeenThoughTheDaemonDiedFirst(t *testing.T) {
+	t.Parallel()
+	image := imageOf(t, noise(1, 4<<20))
+	flags := []string{"--backing", image, "--buffer", "1M", "--max-age", "1h"}
+	s := startServer(t, flags...)
+	c := s.connect()
+	must(t, c.Write(3<<20, noise(4, 4096), 0))
+	other, err := os.OpenFile(image, os.O_WRONLY, 0)
+	must(t, err)
+	defer other.Close() // only now, since the daemon watches for that
+	_, err = other.Write(noise(2, 4<<20))
+	must(t, err)
+	must(t, c.Write(1<<20, noise(3, 4096), nbdwire.FlagFUA))
+	s.crash()
+	want := readFile(t, image)
+
+	s = startServer(t, flags...)
+	s.wantSetAside()
 	wantOnDisk(t, s.connect(), 0, want)
 	s.stop()
 }
