@@ -28,6 +28,7 @@ type Keeper struct {
 	journal backend.Backend
 	store   *evidence.Tracker
 	marker  Marker
+	trail   trail
 
 	// saving is held across each write of the stamp and each sync of the journal,
 	// and is taken before mu.
@@ -74,11 +75,12 @@ func (k *Keeper) End() {
 	k.tellers.Wait()
 }
 
-// Contradicted reads the stamp, and reports whether it is older than one that was synced.
+// Contradicted reads the journal, and reports whether it lacks something that was written.
 func (k *Keeper) Contradicted() bool {
+	broken := k.trail.broken(k.journal)
 	k.saving.Lock()
 	defer k.saving.Unlock()
-	return k.active && Read(k.journal).Count < k.synced
+	return k.active && (broken || Read(k.journal).Count < k.synced)
 }
 
 // next needs saving. It returns the stamp to write.
@@ -179,12 +181,14 @@ type journalView struct {
 
 // WriteAt keeps the stamp in a header that is written over it.
 func (v journalView) WriteAt(p []byte, offset int64) (int, error) {
-	if k := v.k; offset < headersEnd {
-		k.saving.Lock()
-		defer k.saving.Unlock()
-		if k.countedAt = (time.Time{}); k.active && offset == 0 {
-			p = slices.Concat(p[:place], k.next().encode(), p[place+size:])
-		}
+	k := v.k
+	if offset >= headersEnd {
+		return k.trail.write(v.Backend, p, offset)
+	}
+	k.saving.Lock()
+	defer k.saving.Unlock()
+	if k.countedAt = (time.Time{}); k.active && offset == 0 {
+		p = slices.Concat(p[:place], k.next().encode(), p[place+size:])
 	}
 	return v.Backend.WriteAt(p, offset)
 }
