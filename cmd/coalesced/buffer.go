@@ -56,6 +56,7 @@ has changed the disk since the crash. If in doubt, replay onto a copy of the dis
 	}
 	resolve := addVolumeFlags(cmd)
 	cmd.Args = cobra.ExactArgs(1)
+	force := cmd.Flags().Bool("force", false, "write to a disk that is not the buffer's own, such as a copy; the buffer is then kept")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		spec, err := resolve(nil)
 		if err != nil {
@@ -64,10 +65,15 @@ has changed the disk since the crash. If in doubt, replay onto a copy of the dis
 		if spec.Backing == "" {
 			return usageError(errors.New("give --backing or --config"))
 		}
-		if err := volume.ReplayBuffer(cmd.Context(), args[0], spec); err != nil {
+		kept, err := volume.ReplayBuffer(cmd.Context(), args[0], spec, *force)
+		if err != nil {
 			return err
 		}
-		fmt.Fprintln(cmd.OutOrStdout(), "Replayed and removed. Check the file system before you mount it.")
+		fate := "removed"
+		if kept {
+			fate = "kept"
+		}
+		fmt.Fprintf(cmd.OutOrStdout(), "Replayed and %s. Check the file system before you mount it.\n", fate)
 		return nil
 	}
 	return cmd
@@ -82,8 +88,8 @@ func newBufferDiscardCommand() *cobra.Command {
 	}
 	confirmed := cmd.Flags().Bool("yes", false, "confirm that the writes in the buffer are to be lost")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return bufferfile.Dispose(args[0], func(left bufferfile.Leftover, unreadable error) error {
-			if unreadable != nil {
+		return bufferfile.Dispose(args[0], func(file *bufferfile.File, unreadable error) error {
+			if left := file.Leftover(); unreadable != nil {
 				fmt.Fprintf(cmd.OutOrStdout(), "The buffer cannot be read: %v.\n", unreadable)
 			} else {
 				fmt.Fprintf(cmd.OutOrStdout(), "The buffer holds %d pages of 4 KiB, and %d trims or zeroes.\n", len(left.Pages), len(left.Erasures))

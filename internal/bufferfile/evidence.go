@@ -23,6 +23,11 @@ func (f *File) Evidence() Evidence {
 	return Evidence{h.Runs, slices.DeleteFunc(slices.Clone(h.Witnesses[:]), evidence.Witness.Empty), h.Key != digestOf(f.owner.Key)}
 }
 
+// IsFor reports whether the file was left for the store of this key or identity.
+func (f *File) IsFor(key, identity string) bool {
+	return f.header.Key == digestOf(key) || f.header.Identity == digestOf(identity)
+}
+
 // SetRuns comes before the store's run token changes, with both, and after it. It also
 // makes the file the owner's, if it was found under another key.
 func (f *File) SetRuns(one, other int64) error {

@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"coalesced/internal/address"
+	"coalesced/internal/evidence"
 )
 
 // Owner says whose file is meant.
@@ -75,7 +76,7 @@ func Find(owner Owner) (*File, error) {
 			return nil, errors.Join(fmt.Errorf("%q: %w; start and stop the release that wrote it, or lose its unflushed writes "+
 				"with `coalesced buffer discard`", path, f.gap), f.Close())
 		}
-		if err == nil && f.header.Key != digestOf(owner.Key) && f.header.Identity != digestOf(owner.Identity) {
+		if err == nil && !f.IsFor(owner.Key, owner.Identity) {
 			f.GiveUp(errors.New("it is for another backing store"))
 		}
 		return f, err
@@ -112,7 +113,9 @@ func (f *File) load() (err error) {
 	}
 	if f.gauges, f.left.Shape = gaugesIn(f.page), h.shape(); h.Version == 1 {
 		if clear(h.bytes()[unsafe.Offsetof(h.Identity):]); !f.owner.Metered { // then the bounds were run tokens
-			h.Runs = [2]int64{int64(f.gauges.low), int64(f.gauges.high)}
+			g := f.gauges
+			h.Runs = [2]int64{int64(g.low), int64(g.high)}
+			h.Witnesses[0] = evidence.Witness{Span: address.Span{From: g.witnessEnd - int64(g.witness>>32), To: g.witnessEnd}, Sum: uint32(g.witness), Weak: true, IEEE: true}
 		}
 	}
 	if h.Frames == 0 {

@@ -308,7 +308,8 @@ func TestOnlyTheAdminRemovesData(t *testing.T) {
 		t.Errorf("%+v is not as it was left", aside[1])
 	}
 	for _, answer := range []error{errors.New("no"), nil} {
-		err := Dispose(aside[1].Path, func(left Leftover, unreadable error) error {
+		err := Dispose(aside[1].Path, func(f *File, unreadable error) error {
+			left := f.Leftover()
 			if unreadable != nil || !slices.Equal(left.Pages, pages) {
 				t.Errorf("it holds %+v: %v", left, unreadable)
 			}

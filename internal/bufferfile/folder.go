@@ -148,8 +148,8 @@ func List(dirs []string) (unused []Unused) {
 }
 
 // Dispose removes a file that no daemon uses, unless use returns an error. use gets the
-// leftover, or why that cannot be read.
-func Dispose(path string, use func(Leftover, error) error) error {
+// file, and why that cannot be read, if so.
+func Dispose(path string, use func(*File, error) error) error {
 	if !isNamedAsOurs(path) {
 		return fmt.Errorf("%q is not a buffer file; `coalesced buffer list` names those", path)
 	}
@@ -157,7 +157,7 @@ func Dispose(path string, use func(Leftover, error) error) error {
 	if err != nil {
 		return err
 	}
-	if err := use(f.left, f.gap); err != nil {
+	if err := use(f, f.gap); err != nil {
 		return errors.Join(err, f.detach())
 	}
 	return f.remove()
@@ -167,8 +167,8 @@ func Dispose(path string, use func(Leftover, error) error) error {
 func ForgetClient(dirs []string, client string) (err error) {
 	for _, u := range List(dirs) {
 		if u.client == digestOf(client) && u.IsRecord() {
-			err = errors.Join(err, Dispose(u.Path, func(left Leftover, _ error) error {
-				if !left.Empty() {
+			err = errors.Join(err, Dispose(u.Path, func(f *File, _ error) error {
+				if !f.left.Empty() {
 					return fmt.Errorf("%q has been used meanwhile", u.Path)
 				}
 				return nil

@@ -119,6 +119,8 @@ type gauges struct {
 	journal    uint64
 	generation uint64
 	ringOpen   uint64 // 1 while that generation may be continued
+	witnessEnd int64  // of version 1's only witness, or 0
+	witness    uint64 // its length, then its checksum
 }
 
 func gaugesIn(page []byte) *gauges { return (*gauges)(unsafe.Pointer(&page[headerSize])) }

@@ -38,6 +38,18 @@ type Erasure struct {
 // Empty reports whether the store alone is the disk.
 func (l Leftover) Empty() bool { return len(l.Erasures)+len(l.Pages) == 0 }
 
+// Unsynced returns the mask of the sectors, in the page at offset, that the store may lack.
+func (l Leftover) Unsynced(offset int64) uint8 {
+	page := address.Span{From: offset, To: offset + address.PageSize}
+	if slices.ContainsFunc(l.Erasures, func(e Erasure) bool { return e.Trimmed.Overlaps(page) || e.Zeroes.Overlaps(page) }) {
+		return address.AllSectors
+	}
+	if i, found := slices.BinarySearchFunc(l.Pages, offset, func(p Page, at int64) int { return cmp.Compare(p.Offset, at) }); found {
+		return l.Pages[i].Valid
+	}
+	return 0
+}
+
 // read checks every description.
 func (f *Frames) read(shape Shape) (Leftover, error) {
 	l, disk := Leftover{Shape: shape, frames: f}, address.Span{To: shape.StoreSize}

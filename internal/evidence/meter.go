@@ -30,3 +30,12 @@ func (m Meter) Allow(b Bounds, length int64) Bounds {
 	// Some drivers count a request again when they split it.
 	return Bounds{b.Low, b.High + 2*(length+changeRounding)/address.SectorSize}
 }
+
+// Settle narrows k's bounds to a reading, if there is one. No change may be under way.
+func (m Meter) Settle(k Keeper) {
+	if m.Read != nil {
+		if reading, err := m.Read(); err == nil {
+			k.SetBounds(Bounds{reading, reading})
+		}
+	}
+}

@@ -79,7 +79,7 @@ func (t *Tracker) Begin(confirmed []Witness) {
 		}
 	}
 	t.Keeper.SetWitnesses(t.list())
-	t.settle()
+	t.Meter.Settle(t.Keeper)
 	size, _ := t.Size() // a store that is open knows its size
 	var samples []address.Span
 	switch {
@@ -92,7 +92,7 @@ func (t *Tracker) Begin(confirmed []Witness) {
 		}
 	}
 	for _, s := range samples {
-		if w, ok := read(t.Store, s.Clip(address.Span{To: size})); ok {
+		for _, w := range sample(t.Store, s.Clip(address.Span{To: size})) {
 			w.Weak = t.Sampling == WeakSample
 			t.pending = append(t.pending, &w)
 		}
@@ -117,7 +117,7 @@ func (t *Tracker) Contradicted() bool {
 	return slices.ContainsFunc(heard, func(w *Witness) bool { return slices.Contains(t.synced, w) })
 }
 
-// list, accept and settle need mu.
+// list and accept need mu.
 func (t *Tracker) list() (witnesses []Witness) {
 	for _, w := range t.synced {
 		witnesses = append(witnesses, *w)
@@ -129,17 +129,8 @@ func (t *Tracker) list() (witnesses []Witness) {
 // a disk is most likely to change that.
 func (t *Tracker) accept(w *Witness) {
 	if t.synced = append(t.synced, w); len(t.synced) > MaxWitnesses {
-		oldest := max(0, slices.IndexFunc(t.synced, func(w *Witness) bool { return w.From != 0 }))
+		oldest := max(0, slices.IndexFunc(t.synced, func(w *Witness) bool { return !w.inFirstPage() }))
 		t.synced = slices.Delete(t.synced, oldest, oldest+1)
-	}
-}
-
-// settle narrows the bounds to a reading, if there is one.
-func (t *Tracker) settle() {
-	if t.Meter.Read != nil {
-		if reading, err := t.Meter.Read(); err == nil {
-			t.Keeper.SetBounds(Bounds{reading, reading})
-		}
 	}
 }
 
@@ -158,7 +149,7 @@ func (t *Tracker) change(offset, length int64, do func(withdrawn []*Witness, wan
 		t.Keeper.SetBounds(t.Meter.Allow(t.Keeper.Bounds(), length))
 	}
 	t.running++
-	failures, wanted := t.failures, len(t.pending) < witnessesPerSync || offset == 0
+	failures, wanted := t.failures, len(t.pending) < witnessesPerSync || offset < address.PageSize
 	t.mu.Unlock()
 
 	if t.Stamp != nil {
@@ -175,7 +166,7 @@ func (t *Tracker) change(offset, length int64, do func(withdrawn []*Witness, wan
 		}
 	}
 	if t.running--; t.running == 0 && !t.Meter.Lags {
-		t.settle()
+		t.Meter.Settle(t.Keeper)
 	}
 }
 
@@ -185,7 +176,7 @@ func (t *Tracker) WriteAt(p []byte, offset int64) (n int, err error) {
 		if n, err = t.Store.WriteAt(p, offset); err != nil || n < len(p) || !wanted {
 			return nil
 		}
-		return []Witness{witnessOf(p[:min(n, witnessLength)], offset)}
+		return witnessesOf(p, offset)
 	})
 	return n, err
 }
@@ -210,9 +201,7 @@ func (t *Tracker) erase(offset, length int64, do func() error) (err error) {
 		for _, old := range withdrawn {
 			part := old.Clip(address.Span{From: offset, To: offset + length}) // the rest may be changing
 			part.To = min(part.To, part.From+sampleLength)
-			if w, ok := read(t.Store, part); ok {
-				made = append(made, w)
-			}
+			made = append(made, sample(t.Store, part)...)
 		}
 		return made
 	})
@@ -232,7 +221,7 @@ func (t *Tracker) Sync() error {
 		t.pending, t.changed = nil, true
 		t.failures++
 	} else if quiet && begun == t.begun && t.Meter.Lags {
-		t.settle()
+		t.Meter.Settle(t.Keeper)
 	}
 	t.pending = slices.DeleteFunc(t.pending, func(w *Witness) bool {
 		durable := slices.Contains(covered, w)
@@ -267,10 +256,12 @@ type durableView struct {
 func (v durableView) WriteDurably(p []byte, offset int64) (err error) {
 	v.change(offset, int64(len(p)), func([]*Witness, bool) []Witness {
 		if err = v.writer.WriteDurably(p, offset); err == nil {
-			w := witnessOf(p[:min(len(p), witnessLength)], offset)
+			made := witnessesOf(p, offset)
 			v.mu.Lock()
 			defer v.mu.Unlock()
-			v.accept(&w)
+			for _, w := range made {
+				v.accept(&w)
+			}
 			v.Keeper.SetWitnesses(v.list())
 		}
 		return nil

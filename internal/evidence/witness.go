@@ -30,19 +30,37 @@ type Witness struct {
 	// Weak marks a range that we never wrote, on a store that may show it differently
 	// each time. That is enough to set a buffer aside, but not to refuse a start.
 	Weak bool
+	IEEE bool // the sum is a CRC-32, as in version 1 of the buffer file
 }
 
-func witnessOf(p []byte, offset int64) Witness {
-	return Witness{Span: address.Span{From: offset, To: offset + int64(len(p))}, Sum: crc32.Checksum(p, castagnoli)}
+// witnessesOf gives the store's first page one of its own, which a write beside it spares.
+func witnessesOf(p []byte, offset int64) []Witness {
+	if first := address.PageSize - offset; first > 0 && first < int64(len(p)) {
+		return append(witnessesOf(p[:first], offset), witnessesOf(p[first:], address.PageSize)...)
+	}
+	p = p[:min(len(p), witnessLength)]
+	return []Witness{{Span: address.Span{From: offset, To: offset + int64(len(p))}, Sum: crc32.Checksum(p, castagnoli)}}
 }
 
-func read(store io.ReaderAt, s address.Span) (w Witness, ok bool) {
+func (w Witness) inFirstPage() bool { return w.From < address.PageSize }
+
+// read returns nil for a range that cannot be read.
+func read(store io.ReaderAt, s address.Span) []byte {
 	if s.Empty() || s.From < 0 || s.Len() > MaxLength {
-		return w, false
+		return nil
 	}
 	p := aligned.Bytes(int(s.Len()))
-	n, _ := store.ReadAt(p, s.From)
-	return witnessOf(p, s.From), n == len(p)
+	if n, _ := store.ReadAt(p, s.From); n < len(p) {
+		return nil
+	}
+	return p
+}
+
+func sample(store io.ReaderAt, s address.Span) []Witness {
+	if p := read(store, s); p != nil {
+		return witnessesOf(p, s.From)
+	}
+	return nil
 }
 
 // Testimony is what witnesses say of a store. One that cannot be read says nothing.
@@ -51,9 +69,13 @@ type Testimony struct{ For, Against []Witness }
 // Hear reads each witness's range.
 func Hear(store io.ReaderAt, witnesses []Witness) (t Testimony) {
 	for _, w := range witnesses {
-		if now, ok := read(store, w.Span); ok && now.Sum == w.Sum {
+		table := castagnoli
+		if w.IEEE {
+			table = crc32.IEEETable
+		}
+		if p := read(store, w.Span); p != nil && crc32.Checksum(p, table) == w.Sum {
 			t.For = append(t.For, w)
-		} else if ok {
+		} else if p != nil {
 			t.Against = append(t.Against, w)
 		}
 	}

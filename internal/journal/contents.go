@@ -92,6 +92,18 @@ func (c *Contents) revoke(offset, before int64) {
 	}
 }
 
+// Narrow revokes, for a replay, all but the sectors that needed gives for each page's offset.
+func (c *Contents) Narrow(needed func(offset int64) uint8) {
+	for offset, page := range c.pages {
+		mask := needed(offset)
+		for sector := range page.sectors {
+			page.sectors[sector] *= int64(mask >> sector & 1)
+		}
+		c.pages[offset] = page
+		c.revoke(offset, 0)
+	}
+}
+
 // Run is a range of the disk whose data lies in one unit of the ring.
 type Run struct {
 	Offset, Length int64

@@ -11,6 +11,7 @@ import (
 
 	"coalesced/backend"
 	"coalesced/internal/aligned"
+	"coalesced/internal/bufferfile"
 	"coalesced/internal/journal"
 	"coalesced/internal/size"
 	"coalesced/internal/stamp"
@@ -94,6 +95,16 @@ func (j *journalFile) admit(ctx context.Context, spec Spec) error {
 func (j *journalFile) scan(ctx context.Context, opts journal.ScanOptions) (err error) {
 	j.contents, err = journal.Scan(ctx, j, j.header, opts)
 	return err
+}
+
+// narrow is for a buffer that is not taken up. What had left it, the store has synced, so
+// the records that its process had yet to revoke must not be replayed.
+func (j *journalFile) narrow(buffer *bufferfile.File) {
+	if j != nil && j.contents != nil {
+		if open, same := buffer.Ring(j.header); open && same {
+			j.contents.Narrow(buffer.Leftover().Unsynced)
+		}
+	}
 }
 
 // explain names the journal in err, and adds what to do about it.

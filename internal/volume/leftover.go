@@ -28,23 +28,40 @@ func (v *Volume) StoreID() string { return v.store.Identity() + " " + v.store.pl
 // ForgetClient says that no client waits any more, so that Close leaves no record.
 func (v *Volume) ForgetClient() { v.forgot.Store(true) }
 
-// ReplayBuffer writes a buffer file that no daemon uses to spec's disk, and removes it.
-func ReplayBuffer(ctx context.Context, path string, spec Spec) error {
-	return bufferfile.Dispose(path, func(left bufferfile.Leftover, unreadable error) error {
+var errKept = errors.New("the buffer is kept")
+
+// ReplayBuffer writes a buffer file that no daemon uses to its own disk, and removes it.
+// Another disk takes it only by force, and the file is then kept.
+func ReplayBuffer(ctx context.Context, path string, spec Spec, force bool) (kept bool, err error) {
+	err = bufferfile.Dispose(path, func(file *bufferfile.File, unreadable error) error {
 		if unreadable != nil {
 			return fmt.Errorf("%q cannot be replayed: %w", path, unreadable)
 		}
+		left, quiet := file.Leftover(), func(int64, int64) {}
 		spec.Size, spec.ReadOnly, spec.BufferDirs, spec.Buffer.Logger = 0, false, nil, nil
-		v, err := Open(ctx, spec)
+		v, err := openIf(ctx, spec, func(v *Volume) error {
+			if v.store.size < left.StoreSize {
+				return fmt.Errorf("%q is for a disk of %d bytes, and this one has only %d", path, left.StoreSize, v.store.size)
+			}
+			if kept = !file.IsFor(v.StoreID(), v.store.identity); kept && !force {
+				return fmt.Errorf("%q was left for another backing store; if this one is a copy of that, add --force", path)
+			}
+			v.journal.narrow(file)
+			return nil
+		})
 		if err != nil {
 			return err
 		}
-		quiet := func(int64, int64) {}
-		if v.store.size < left.StoreSize {
-			err = fmt.Errorf("%q is for a disk of %d bytes, and this one has only %d", path, left.StoreSize, v.store.size)
-		} else if err = left.Erase(ctx, v, quiet); err == nil {
+		if err = left.Erase(ctx, v, quiet); err == nil {
 			err = left.Write(ctx, v, quiet)
 		}
-		return errors.Join(err, v.Close())
+		if err = errors.Join(err, v.Close()); err == nil && kept {
+			return errKept
+		}
+		return err
 	})
+	if errors.Is(err, errKept) {
+		err = nil
+	}
+	return kept, err
 }

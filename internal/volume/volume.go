@@ -44,7 +44,12 @@ type Volume struct {
 }
 
 // Open opens a volume, and recovers its journal. What it refuses, it leaves as it found it.
-func Open(ctx context.Context, spec Spec) (_ *Volume, err error) {
+func Open(ctx context.Context, spec Spec) (*Volume, error) {
+	return openIf(ctx, spec, func(*Volume) error { return nil })
+}
+
+// openIf asks admit once the start is decided, and before anything changes.
+func openIf(ctx context.Context, spec Spec, admit func(*Volume) error) (_ *Volume, err error) {
 	if err := spec.Validate(); err != nil {
 		return nil, err
 	}
@@ -61,7 +66,11 @@ func Open(ctx context.Context, spec Spec) (_ *Volume, err error) {
 	if verdict := continuity.Decide(facts); verdict.Refusal != continuity.None {
 		return nil, v.store.refuse(verdict.Refusal, v.journal)
 	} else if verdict.SetAside != nil {
+		v.journal.narrow(v.buffer)
 		v.buffer.GiveUp(verdict.SetAside)
+	}
+	if err := admit(v); err != nil {
+		return nil, err
 	}
 	opts, err := v.begin(ctx, facts)
 	if err != nil {
@@ -95,6 +104,7 @@ func (v *Volume) begin(ctx context.Context, facts continuity.Facts) (opts coales
 		err = s.start(ctx)
 	}
 	if err != nil {
+		s.meter.Settle(v.buffer)
 		return opts, err
 	}
 	v.tracked = &evidence.Tracker{Store: s.kind, Meter: s.meter, Sampling: s.sampling, Keeper: v.buffer}

@@ -118,7 +118,10 @@ func TestBufferCommandsSpareWhatIsNotTheirs(t *testing.T) {
 	s.crash()
 	must(t, os.Remove(image))
 	wantMentions(t, succeed(t, "buffer", "list"), buffer)
-	succeed(t, "buffer", "replay", buffer, "--backing", spare, "--state-dir", sandbox(t))
+	replay := []string{"buffer", "replay", buffer, "--backing", spare, "--state-dir", sandbox(t)}
+	wantRefusal(t, "--force", replay...)
+	wantBytes(t, "a disk that is not the buffer's", readFile(t, spare), make([]byte, 1<<20))
+	succeed(t, append(replay, "--force")...)
 	wantBytes(t, "the copy", readRange(t, spare, 0, int64(len(want))), want)
-	wantGone(t, buffer)
+	wantMentions(t, succeed(t, "buffer", "list"), buffer)
 }

@@ -51,6 +51,7 @@ type upgradedDisk struct {
 	env     []string      // nil for that of the harness
 	stored  func() []byte // reads past the daemon
 	runtime string
+	image   string // empty for a bucket
 }
 
 var upgradeStores = map[string]func(*testing.T) upgradedDisk{
@@ -80,12 +81,12 @@ var upgradeStores = map[string]func(*testing.T) upgradedDisk{
 				return nil
 			}))
 			return disk
-		}, m.runtimeDir}
+		}, m.runtimeDir, ""}
 	},
 }
 
 func diskOnImage(t *testing.T, backing, image string) upgradedDisk {
-	return upgradedDisk{t, []string{"--backing", backing}, nil, func() []byte { return readFile(t, image) }, sandbox(t)}
+	return upgradedDisk{t, []string{"--backing", backing}, nil, func() []byte { return readFile(t, image) }, sandbox(t), image}
 }
 
 func (d upgradedDisk) prepare(binary string, flags ...string) *server {
@@ -236,20 +237,21 @@ func TestUpgradeRefusesWhatAReleaseWouldRefuse(t *testing.T) {
 			must(t, os.WriteFile(image, noise(9, upgradeSize), 0o600))
 			d.wantRefusal("not as this journal left it", "--journal", journal)
 		})
-		t.Run("a store that was changed under a buffer", func(t *testing.T) {
-			t.Parallel()
-			image := imageOf(t, noise(1, upgradeSize))
-			d := diskOnImage(t, image, image)
-			s, before := d.serve(old)
-			leaveWork(t, s)
-			s.crash()
-			must(t, os.WriteFile(image, noise(9, upgradeSize), 0o600))
-			s, after := d.serve(release{binary(t), true})
-			wantOnDisk(t, s.connect(), 0, noise(9, upgradeSize))
-			if s.wantSetAside(); after == before {
-				t.Error("a mount would go on over the other disk")
-			}
-			s.stop()
-		})
+		for _, kind := range []string{"file", "export"} {
+			t.Run("a "+kind+" that was changed under a buffer", func(t *testing.T) {
+				t.Parallel()
+				d := upgradeStores[kind](t)
+				s, before := d.serve(old)
+				leaveWork(t, s)
+				s.crash()
+				must(t, os.WriteFile(d.image, noise(9, upgradeSize), 0o600))
+				s, after := d.serve(release{binary(t), true})
+				wantOnDisk(t, s.connect(), 0, noise(9, upgradeSize))
+				if s.wantSetAside(); after == before {
+					t.Error("a mount would go on over the other disk")
+				}
+				s.stop()
+			})
+		}
 	})
 }
