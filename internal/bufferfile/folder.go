@@ -27,6 +27,9 @@ const (
 	keptFree = 10
 )
 
+// ErrKeep asks Dispose to leave the file.
+var ErrKeep = errors.New("keep the file")
+
 var errNotOurs = errors.New("it is not this user's alone")
 
 func nameFor(key string) string {
@@ -147,8 +150,8 @@ func List(dirs []string) (unused []Unused) {
 	return unused
 }
 
-// Dispose removes a file that no daemon uses, unless use returns an error. use gets the
-// file, and why that cannot be read, if so.
+// Dispose removes a file that no daemon uses, unless use returns an error, such as
+// ErrKeep, which is not passed on. use gets the file, and why that cannot be read, if so.
 func Dispose(path string, use func(*File, error) error) error {
 	if !isNamedAsOurs(path) {
 		return fmt.Errorf("%q is not a buffer file; `coalesced buffer list` names those", path)
@@ -157,7 +160,9 @@ func Dispose(path string, use func(*File, error) error) error {
 	if err != nil {
 		return err
 	}
-	if err := use(f, f.gap); err != nil {
+	if err := use(f, f.gap); errors.Is(err, ErrKeep) {
+		return f.detach()
+	} else if err != nil {
 		return errors.Join(err, f.detach())
 	}
 	return f.remove()
@@ -169,7 +174,7 @@ func ForgetClient(dirs []string, client string) (err error) {
 		if u.client == digestOf(client) && u.IsRecord() {
 			err = errors.Join(err, Dispose(u.Path, func(f *File, _ error) error {
 				if !f.left.Empty() {
-					return fmt.Errorf("%q has been used meanwhile", u.Path)
+					return ErrKeep // it has been used meanwhile
 				}
 				return nil
 			}))

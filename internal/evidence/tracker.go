@@ -9,11 +9,7 @@ import (
 	"coalesced/internal/address"
 )
 
-const (
-	witnessesPerSync = 4 // of the writes between two syncs
-	witnessLength    = 256 << 10
-	sampleLength     = 64 << 10
-)
+const witnessesPerSync = 4 // of the writes between two syncs
 
 // Store is what every kind of store can do.
 type Store interface {
@@ -24,15 +20,11 @@ type Store interface {
 	backend.Prefetcher
 }
 
-// Sampling says which ranges may stand in as witnesses, although we have not written them.
-type Sampling int
-
-// The kinds of sampling.
-const (
-	NoSamples  Sampling = iota
-	WeakSample          // the start of the store, where disks differ by their tables
-	Samples             // a few anywhere: what was not written reads the same each time
-)
+// Sampling gives the ranges that may stand in as witnesses, although we have not written them.
+type Sampling struct {
+	Ranges []address.Span
+	Weak   bool // what was not written may read differently each time
+}
 
 // Keeper keeps the evidence through a crash of the process. It is called with the
 // Tracker's lock, and must not wait.
@@ -73,27 +65,14 @@ type Tracker struct {
 func (t *Tracker) Begin(confirmed []Witness) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for _, w := range confirmed {
-		if !slices.Contains(t.list(), w) {
-			t.accept(&w)
-		}
+	t.accept(confirmed)
+	if t.Meter.Settle(t.Keeper); len(confirmed) > 0 {
+		return
 	}
-	t.Keeper.SetWitnesses(t.list())
-	t.Meter.Settle(t.Keeper)
 	size, _ := t.Size() // a store that is open knows its size
-	var samples []address.Span
-	switch {
-	case len(confirmed) > 0:
-	case t.Sampling == WeakSample:
-		samples = append(samples, address.Span{To: witnessLength})
-	case t.Sampling == Samples:
-		for _, from := range []int64{0, 1 << 20, size / 3, size / 3 * 2} {
-			samples = append(samples, address.Span{From: from, To: from + sampleLength}.OutwardTo(address.PageSize))
-		}
-	}
-	for _, s := range samples {
+	for _, s := range t.Sampling.Ranges {
 		for _, w := range sample(t.Store, s.Clip(address.Span{To: size})) {
-			w.Weak = t.Sampling == WeakSample
+			w.Weak = t.Sampling.Weak
 			t.pending = append(t.pending, &w)
 		}
 	}
@@ -127,11 +106,17 @@ func (t *Tracker) list() (witnesses []Witness) {
 
 // accept pushes out the oldest, but not the store's start: whatever mounts or replaces
 // a disk is most likely to change that.
-func (t *Tracker) accept(w *Witness) {
-	if t.synced = append(t.synced, w); len(t.synced) > MaxWitnesses {
-		oldest := max(0, slices.IndexFunc(t.synced, func(w *Witness) bool { return !w.inFirstPage() }))
-		t.synced = slices.Delete(t.synced, oldest, oldest+1)
+func (t *Tracker) accept(witnesses []Witness) {
+	for _, w := range witnesses {
+		if !slices.Contains(t.list(), w) {
+			t.synced = append(t.synced, &w)
+		}
+		if len(t.synced) > MaxWitnesses {
+			oldest := max(0, slices.IndexFunc(t.synced, func(w *Witness) bool { return !w.inFirstPage() }))
+			t.synced = slices.Delete(t.synced, oldest, oldest+1)
+		}
 	}
+	t.Keeper.SetWitnesses(t.list())
 }
 
 // change runs do on a range. do gets the witnesses that this has withdrawn, and returns
@@ -195,12 +180,12 @@ func (t *Tracker) Zero(offset, length int64, flags backend.ZeroFlags) error {
 // disk, would leave none.
 func (t *Tracker) erase(offset, length int64, do func() error) (err error) {
 	t.change(offset, length, func(withdrawn []*Witness, _ bool) (made []Witness) {
-		if err = do(); t.Sampling != Samples || err != nil && !errors.Is(err, errors.ErrUnsupported) {
+		if err = do(); t.Sampling.Weak || t.Sampling.Ranges == nil || err != nil && !errors.Is(err, errors.ErrUnsupported) {
 			return nil
 		}
 		for _, old := range withdrawn {
 			part := old.Clip(address.Span{From: offset, To: offset + length}) // the rest may be changing
-			part.To = min(part.To, part.From+sampleLength)
+			part.To = min(part.To, part.From+SampleLength)
 			made = append(made, sample(t.Store, part)...)
 		}
 		return made
@@ -223,15 +208,11 @@ func (t *Tracker) Sync() error {
 	} else if quiet && begun == t.begun && t.Meter.Lags {
 		t.Meter.Settle(t.Keeper)
 	}
-	t.pending = slices.DeleteFunc(t.pending, func(w *Witness) bool {
-		durable := slices.Contains(covered, w)
-		if durable {
-			t.accept(w)
+	for _, w := range covered {
+		if i := slices.Index(t.pending, w); i >= 0 {
+			t.pending = slices.Delete(t.pending, i, i+1)
+			t.accept([]Witness{*w})
 		}
-		return durable
-	})
-	if covered != nil {
-		t.Keeper.SetWitnesses(t.list())
 	}
 	t.mu.Unlock()
 	if err == nil && changed && t.Stamp != nil {
@@ -259,10 +240,7 @@ func (v durableView) WriteDurably(p []byte, offset int64) (err error) {
 			made := witnessesOf(p, offset)
 			v.mu.Lock()
 			defer v.mu.Unlock()
-			for _, w := range made {
-				v.accept(&w)
-			}
-			v.Keeper.SetWitnesses(v.list())
+			v.accept(made)
 		}
 		return nil
 	})

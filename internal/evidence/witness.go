@@ -15,10 +15,10 @@ import (
 )
 
 const (
-	// MaxWitnesses is the most that a Tracker keeps.
-	MaxWitnesses = 16
-	// MaxLength is that of the longest witness that a side file may list.
-	MaxLength = 4 << 20
+	MaxWitnesses  = 16        // that a Tracker keeps
+	WitnessLength = 256 << 10 // at most, of one that a Tracker makes
+	SampleLength  = 64 << 10  // of one that has to be read first
+	maxLength     = 4 << 20   // of one that a side file may list
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -38,7 +38,7 @@ func witnessesOf(p []byte, offset int64) []Witness {
 	if first := address.PageSize - offset; first > 0 && first < int64(len(p)) {
 		return append(witnessesOf(p[:first], offset), witnessesOf(p[first:], address.PageSize)...)
 	}
-	p = p[:min(len(p), witnessLength)]
+	p = p[:min(len(p), WitnessLength)]
 	return []Witness{{Span: address.Span{From: offset, To: offset + int64(len(p))}, Sum: crc32.Checksum(p, castagnoli)}}
 }
 
@@ -46,7 +46,7 @@ func (w Witness) inFirstPage() bool { return w.From < address.PageSize }
 
 // read returns nil for a range that cannot be read.
 func read(store io.ReaderAt, s address.Span) []byte {
-	if s.Empty() || s.From < 0 || s.Len() > MaxLength {
+	if s.Empty() || s.From < 0 || s.Len() > maxLength {
 		return nil
 	}
 	p := aligned.Bytes(int(s.Len()))

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"coalesced/coalesce"
+	"coalesced/internal/address"
 	"coalesced/internal/evidence"
 	"coalesced/test/faultstore"
 )
@@ -59,7 +60,7 @@ type noBuffer struct{ evidence.Keeper }
 func (noBuffer) SetWitnesses([]evidence.Witness) {}
 
 func (r *rig) keep(found Stamp) *evidence.Tracker {
-	store := &evidence.Tracker{Store: unhinted{r.store}, Sampling: evidence.Samples, Keeper: noBuffer{}}
+	store := &evidence.Tracker{Store: unhinted{r.store}, Sampling: evidence.Sampling{Ranges: []address.Span{{To: evidence.SampleLength}}}, Keeper: noBuffer{}}
 	r.keeper = Keep(r.journal, found, store, &r.marker, 0)
 	return store
 }

@@ -38,13 +38,15 @@ func TestADoubtDoesNotReplayTheJournalOverANewerPage(t *testing.T) {
 			if !poll.Within(time.Minute, func() bool { return v.Stats().StoreSyncs > 2 }) {
 				t.Fatal("the store was not synced")
 			}
+			if doubt {
+				must(t, v.store.marks.Amend(func(m *continuity.Marker) { m.Run++ }))
+			}
 			must(t, errors.Join(err, die(v)))
 			if image := read(t, spec.Backing); image[rewritten] != '2' || image[onlyLogged] != 0 {
 				t.Fatalf("the store has %q and %q", image[rewritten], image[onlyLogged])
 			}
 			file := bufferFiles(spec)[0]
-			if awaitTick(t); doubt {
-				must(t, os.Chtimes(spec.Backing, time.Now(), time.Now()))
+			if doubt {
 				v := open(t, spec)
 				wantPage(t, v, onlyLogged, 'L')
 				must(t, v.Close())

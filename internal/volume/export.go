@@ -10,6 +10,7 @@ import (
 	"coalesced/backend"
 	"coalesced/backend/s3"
 	"coalesced/coalesce"
+	"coalesced/internal/address"
 	"coalesced/internal/evidence"
 	"coalesced/internal/plan"
 )
@@ -41,7 +42,8 @@ func openExport(ctx context.Context, spec Spec) (_ kind, t traits, err error) {
 	if err == nil {
 		err = e.own(spec, e.Upstream, e.Identity())
 	}
-	return e, traits{name: "an NBD export", costs: backend.Costs{Request: plan.DefaultRequestCost}, sampling: evidence.WeakSample}, err
+	start := evidence.Sampling{Ranges: []address.Span{{To: evidence.WitnessLength}}, Weak: true} // where disks differ by their tables
+	return e, traits{name: "an NBD export", costs: backend.Costs{Request: plan.DefaultRequestCost}, sampling: start}, err
 }
 
 func (e *export) start(context.Context) error { return nil }

@@ -103,23 +103,26 @@ func (s *store) hear(witnesses []evidence.Witness) evidence.Testimony {
 
 // refuse explains a refusal. Of its ways out, one that loses nothing comes first.
 func (s *store) refuse(why continuity.Refusal, j *journalFile) error {
-	m, giveUp := s.marks.Marker(), "run `coalesced journal discard --backing "+s.spec.Backing+"`"
+	m, force, giveUp := s.marks.Marker(), "`coalesced journal replay --force`", "run `coalesced journal discard --backing "+s.spec.Backing+"`"
 	switch why {
 	case continuity.None:
 	case continuity.OtherStore:
+		err := j.contents.CheckStore(s.identity, s.size)
 		if s.unmake != nil {
-			return j.explain(fmt.Errorf("%w: it was written for %q, and the backing file given does not exist", journal.ErrOtherStore, j.header.StoreName))
+			err = fmt.Errorf("%w: it was written for %q, and the backing file given does not exist", journal.ErrOtherStore, j.header.StoreName)
 		}
-		return j.explain(j.contents.CheckStore(s.identity, s.size))
+		return j.explain(fmt.Errorf("%w; give each disk its own journal, or, if this is the same disk moved or copied, run %s", err, force))
 	case continuity.Stale:
-		return j.explain(fmt.Errorf("%w, says %s", ErrStaleJournal, s.marks.Place))
+		return j.explain(fmt.Errorf("%w, says %s; if there is a newer journal, or the last run had another state folder or user, start with that. To write this one "+
+			"over newer data, run %s. To lose what it holds, run `coalesced journal discard` with --journal and --backing", ErrStaleJournal, s.marks.Place, force))
 	case continuity.Changed:
-		return j.explain(ErrStoreChanged)
+		return j.explain(fmt.Errorf("%w; if you have the store as it was, start with that. To write the journal's data into this one, run %s. "+
+			"To keep it as it is and lose that data, run `coalesced journal discard`", ErrStoreChanged, force))
 	case continuity.Damaged:
 		return j.explain(j.contents.Damage)
 	case continuity.Copied:
 		return fmt.Errorf("%w: it was copied or moved while %q was in use. If that journal still holds its data, "+
-			"run `coalesced journal replay --force`; if the copy was made right after a drain, %s", ErrNeedsJournal, m.Path, giveUp)
+			"run %s; if the copy was made right after a drain, %s", ErrNeedsJournal, m.Path, force, giveUp)
 	case continuity.Missing:
 		return fmt.Errorf("%w, which was %q and is not there now: give that journal, not an older copy; if it is lost for good, %s",
 			ErrNeedsJournal, m.Path, giveUp)

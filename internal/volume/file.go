@@ -14,6 +14,7 @@ import (
 	"coalesced/backend"
 	"coalesced/backend/s3"
 	"coalesced/coalesce"
+	"coalesced/internal/address"
 	"coalesced/internal/evidence"
 )
 
@@ -85,7 +86,10 @@ func openFile(_ context.Context, spec Spec) (kind, traits, error) {
 	if err = cmp.Or(err, unix.Stat(spec.Backing, &stat)); err != nil {
 		return nil, t, errors.Join(fmt.Errorf("identify %q: %w", spec.Backing, err), f.Close())
 	}
-	t.place, t.meter.Read, t.sampling = fmt.Sprint(stat.Dev, stat.Ino), f.modified, evidence.Samples
+	t.place, t.meter.Read = fmt.Sprint(stat.Dev, stat.Ino), f.modified
+	for _, from := range []int64{0, 1 << 20, stat.Size / 3, stat.Size / 3 * 2} {
+		t.sampling.Ranges = append(t.sampling.Ranges, address.Span{From: from, To: from + evidence.SampleLength}.OutwardTo(address.PageSize))
+	}
 	return f, t, nil
 }
 

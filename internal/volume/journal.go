@@ -118,14 +118,6 @@ func (j *journalFile) explain(err error) error {
 		advice = "; give a new path, or a device that is all zeroes"
 	case errors.Is(err, journal.ErrDamaged):
 		advice = "; see `coalesced journal inspect`, then use `coalesced journal replay --salvage` or `coalesced journal discard`"
-	case errors.Is(err, journal.ErrOtherStore):
-		advice = "; give each disk its own journal, or, if this is the same disk moved or copied, run `coalesced journal replay --force`"
-	case errors.Is(err, ErrStoreChanged):
-		advice = "; if you have the store as it was, start with that. To write the journal's data into this one, run " +
-			"`coalesced journal replay --force`. To keep it as it is and lose that data, run `coalesced journal discard`"
-	case errors.Is(err, ErrStaleJournal):
-		advice = "; if there is a newer journal, or the last run had another state folder or user, start with that. To write this one over " +
-			"newer data, run `coalesced journal replay --force`. To lose what it holds, run `coalesced journal discard` with --journal and --backing"
 	}
 	return fmt.Errorf("journal %q: %w%s", j.path, err, advice)
 }

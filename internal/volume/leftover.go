@@ -28,8 +28,6 @@ func (v *Volume) StoreID() string { return v.store.Identity() + " " + v.store.pl
 // ForgetClient says that no client waits any more, so that Close leaves no record.
 func (v *Volume) ForgetClient() { v.forgot.Store(true) }
 
-var errKept = errors.New("the buffer is kept")
-
 // ReplayBuffer writes a buffer file that no daemon uses to its own disk, and removes it.
 // Another disk takes it only by force, and the file is then kept.
 func ReplayBuffer(ctx context.Context, path string, spec Spec, force bool) (kept bool, err error) {
@@ -56,12 +54,9 @@ func ReplayBuffer(ctx context.Context, path string, spec Spec, force bool) (kept
 			err = left.Write(ctx, v, quiet)
 		}
 		if err = errors.Join(err, v.Close()); err == nil && kept {
-			return errKept
+			return bufferfile.ErrKeep
 		}
 		return err
 	})
-	if errors.Is(err, errKept) {
-		err = nil
-	}
 	return kept, err
 }

@@ -50,11 +50,9 @@ type Spec struct {
 // DefaultJournalSize returns the journal's size for a buffer.
 func DefaultJournalSize(buffer int64) int64 { return max(4*buffer, journal.MinSize(buffer)) }
 
-func (s Spec) bufferSize() int64 { return cmp.Or(s.Buffer.BufferSize, defaults.BufferSize) }
-
 // journalSize raises a size of four times a tiny buffer to the least that works.
 func (s Spec) journalSize() int64 {
-	buffer := s.bufferSize()
+	buffer := cmp.Or(s.Buffer.BufferSize, defaults.BufferSize)
 	if s.JournalSize == 0 || s.JournalSize >= 4*buffer {
 		return max(s.JournalSize, DefaultJournalSize(buffer))
 	}

@@ -154,17 +154,12 @@ func (v *Volume) markJournal() error {
 	}
 	want := continuity.Marker{ID: header.ID.String(), Sequence: header.Sequence, Path: v.journal.path, Store: v.store.identity, InUse: true}
 	err = v.mark(func(m *continuity.Marker) { *m = want })
-	switch last := v.store.marks.Marker(); {
-	case err == nil || v.store.shared:
-		return err
-	case last == nil:
-		v.spec.logger().Warn("no marker can be kept, so a start without the journal after a crash will not be refused", "error", err)
-	case last.InUse && last.ID == want.ID && last.Path == want.Path:
-		v.spec.logger().Warn("the last run's marker is kept, so a copy of the journal from that run may not be refused", "error", err)
-	default:
-		return err
+	last := v.store.marks.Marker()
+	if err != nil && !v.store.shared && (last == nil || last.InUse && last.ID == want.ID && last.Path == want.Path) {
+		v.spec.logger().Warn("no marker can be written, so after a crash a start without the journal, or with an old copy, may not be refused", "error", err)
+		return nil
 	}
-	return nil
+	return err
 }
 
 // AbandonJournal drains, and goes on without the journal.

@@ -97,15 +97,10 @@ func watchFile(file *backend.File, path string, contradicted func() bool) *watch
 	return f
 }
 
-// closedByWriter reports whether a writer has closed the file since the last call.
-func (f *watchedFile) closedByWriter() bool {
-	n, _ := unix.Read(f.events, make([]byte, 4096))
-	return n > 0
-}
-
 // examine takes a call that fails for no news: a store that fails shows in its I/O.
 func (f *watchedFile) examine() (Fate, string) {
 	var open unix.Stat_t
+	closes, _ := unix.Read(f.events, make([]byte, 4096)) // by writers, since the last look
 	switch err := unix.Fstat(f.fd, &open); {
 	case errors.Is(err, unix.ESTALE):
 		return Vanished, "was removed on its file server"
@@ -115,7 +110,7 @@ func (f *watchedFile) examine() (Fate, string) {
 		return f.examineDevice()
 	case open.Size < f.size:
 		return Cut, fmt.Sprintf("was truncated from %d to %d bytes", f.size, open.Size)
-	case f.closedByWriter() && f.contradicted():
+	case closes > 0 && f.contradicted():
 		return Cut, "was overwritten, as by a copy over it"
 	}
 	return f.examineName(&open)

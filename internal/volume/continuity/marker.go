@@ -1,6 +1,7 @@
 package continuity
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/json"
 	"errors"
@@ -177,10 +178,7 @@ func ReplaceFile(path string, text []byte) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	if err := os.WriteFile(fresh, text, 0o644); err != nil { //nolint:gosec // no secret; the folder guards it
-		return err
-	}
-	if err := syncPath(fresh); err != nil {
+	if err := cmp.Or(os.WriteFile(fresh, text, 0o644), syncPath(fresh)); err != nil { //nolint:gosec // no secret; the folder guards it
 		return err
 	}
 	if err := os.Rename(fresh, path); err != nil {
