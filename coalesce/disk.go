@@ -12,13 +12,13 @@ import (
 	"coalesced/coalesce/internal/commit"
 	"coalesced/coalesce/internal/intake"
 	"coalesced/coalesce/internal/ledger"
-	"coalesced/coalesce/internal/monitor"
 	"coalesced/coalesce/internal/pages"
 	"coalesced/coalesce/internal/readcache"
-	"coalesced/coalesce/internal/store"
 	"coalesced/coalesce/internal/writeback"
 	"coalesced/internal/address"
+	"coalesced/internal/monitor"
 	"coalesced/internal/plan"
+	"coalesced/internal/store"
 )
 
 // Disk is a buffered view of a backing store. It is itself a backend.Backend that can

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"coalesced/backend"
-	"coalesced/coalesce/internal/monitor"
 	"coalesced/coalesce/internal/writeback"
+	"coalesced/internal/monitor"
 	"coalesced/test/faultstore"
 )
 

@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"coalesced/coalesce/internal/monitor"
 	"coalesced/coalesce/internal/pages"
 	"coalesced/internal/journal"
+	"coalesced/internal/monitor"
 	"coalesced/test/faultstore"
 )
 

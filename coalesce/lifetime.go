@@ -12,15 +12,15 @@ import (
 	"coalesced/coalesce/internal/commit"
 	"coalesced/coalesce/internal/intake"
 	"coalesced/coalesce/internal/ledger"
-	"coalesced/coalesce/internal/monitor"
 	"coalesced/coalesce/internal/pages"
 	"coalesced/coalesce/internal/readcache"
-	"coalesced/coalesce/internal/store"
 	"coalesced/coalesce/internal/writeback"
 	"coalesced/internal/address"
 	"coalesced/internal/aligned"
 	"coalesced/internal/bufferfile"
 	"coalesced/internal/journal"
+	"coalesced/internal/monitor"
+	"coalesced/internal/store"
 	"coalesced/scheduler/online"
 )
 

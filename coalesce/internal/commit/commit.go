@@ -21,12 +21,12 @@ import (
 	"time"
 
 	"coalesced/coalesce/internal/ledger"
-	"coalesced/coalesce/internal/monitor"
 	"coalesced/coalesce/internal/pages"
-	"coalesced/coalesce/internal/store"
 	"coalesced/coalesce/internal/writeback"
 	"coalesced/internal/address"
 	"coalesced/internal/journal"
+	"coalesced/internal/monitor"
+	"coalesced/internal/store"
 )
 
 // sealDelay is how long the ring must be idle before it is sealed. A busy ring

@@ -12,11 +12,11 @@ import (
 	"io/fs"
 
 	"coalesced/coalesce/internal/ledger"
-	"coalesced/coalesce/internal/monitor"
 	"coalesced/coalesce/internal/pages"
 	"coalesced/coalesce/internal/readcache"
 	"coalesced/coalesce/internal/writeback"
 	"coalesced/internal/address"
+	"coalesced/internal/monitor"
 	"coalesced/internal/plan"
 )
 

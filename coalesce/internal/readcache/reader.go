@@ -15,11 +15,11 @@ import (
 	"fmt"
 	"io/fs"
 
-	"coalesced/coalesce/internal/monitor"
 	"coalesced/coalesce/internal/pages"
-	"coalesced/coalesce/internal/store"
 	"coalesced/internal/address"
 	"coalesced/internal/aligned"
+	"coalesced/internal/monitor"
+	"coalesced/internal/store"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 
 	"coalesced/backend"
 	"coalesced/coalesce/internal/pages"
-	"coalesced/coalesce/internal/store"
 	"coalesced/internal/address"
+	"coalesced/internal/store"
 )
 
 const (

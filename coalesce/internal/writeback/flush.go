@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"coalesced/coalesce/internal/monitor"
 	"coalesced/coalesce/internal/pages"
 	"coalesced/internal/address"
+	"coalesced/internal/monitor"
 )
 
 const (

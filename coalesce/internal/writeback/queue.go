@@ -18,12 +18,12 @@ import (
 	"time"
 
 	"coalesced/coalesce/internal/ledger"
-	"coalesced/coalesce/internal/monitor"
 	"coalesced/coalesce/internal/pages"
 	"coalesced/coalesce/internal/readcache"
-	"coalesced/coalesce/internal/store"
 	"coalesced/internal/address"
+	"coalesced/internal/monitor"
 	"coalesced/internal/plan"
+	"coalesced/internal/store"
 )
 
 // Config says how blocks are written.

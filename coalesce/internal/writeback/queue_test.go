@@ -7,10 +7,10 @@ import (
 	"testing/synctest"
 
 	"coalesced/coalesce/internal/readcache"
-	"coalesced/coalesce/internal/store"
 	"coalesced/coalesce/test/parttest"
 	"coalesced/internal/address"
 	"coalesced/internal/plan"
+	"coalesced/internal/store"
 	"coalesced/test/faultstore"
 )
 

@@ -4,7 +4,7 @@ import (
 	"io/fs"
 	"time"
 
-	"coalesced/coalesce/internal/monitor"
+	"coalesced/internal/monitor"
 )
 
 // writerPatience is how long write-back may fail to free any page before writers

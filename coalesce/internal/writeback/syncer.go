@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"coalesced/backend"
-	"coalesced/coalesce/internal/monitor"
 	"coalesced/internal/address"
+	"coalesced/internal/monitor"
 	"coalesced/internal/plan"
 )
 

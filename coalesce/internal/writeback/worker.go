@@ -4,9 +4,9 @@ import (
 	"sync"
 
 	"coalesced/backend"
-	"coalesced/coalesce/internal/monitor"
 	"coalesced/internal/address"
 	"coalesced/internal/aligned"
+	"coalesced/internal/monitor"
 	"coalesced/internal/plan"
 )
 

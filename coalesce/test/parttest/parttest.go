@@ -6,11 +6,11 @@ import (
 	"log/slog"
 	"testing"
 
-	"coalesced/coalesce/internal/monitor"
 	"coalesced/coalesce/internal/pages"
-	"coalesced/coalesce/internal/store"
 	"coalesced/internal/address"
 	"coalesced/internal/aligned"
+	"coalesced/internal/monitor"
+	"coalesced/internal/store"
 	"coalesced/scheduler"
 	"coalesced/test/faultstore"
 )

@@ -15,8 +15,8 @@ import (
 	"slices"
 
 	"coalesced/backend"
-	"coalesced/coalesce/internal/monitor"
 	"coalesced/internal/address"
+	"coalesced/internal/monitor"
 )
 
 // Store is a backend.

@@ -7,8 +7,8 @@ import (
 	"syscall"
 	"testing"
 
-	"coalesced/coalesce/internal/monitor"
 	"coalesced/internal/address"
+	"coalesced/internal/monitor"
 	"coalesced/test/faultstore"
 )
 
