@@ -1,7 +1,9 @@
 package backend
 
 import (
+	"context"
 	"io"
+	"time"
 
 	"coalesced/backend/internal/nbdclient"
 )
@@ -32,6 +34,22 @@ type DurableWriter interface {
 	// nothing of other changes. It returns errors.ErrUnsupported if the store turns
 	// out to be unable to, and the caller then uses WriteAt and Sync.
 	WriteDurably(p []byte, offset int64) error
+}
+
+// StateKeeper is a store that keeps its last consistent state beside the working one, so
+// that it has one to go back to if a journal or a cache above it is lost. A consistent state
+// is the disk as a power cut at one moment could have left it.
+type StateKeeper interface {
+	// SyncWorkingOnly says whether flushed data may lie above the store from now on. If so,
+	// a Sync leaves the consistent state alone. At first, each Sync records one.
+	SyncWorkingOnly(on bool)
+	// RecordConsistent makes the store, as it is now, the durable consistent state of a
+	// moment. The caller sees to it that the store has all that was flushed before then, and
+	// gets nothing meanwhile that was written after something flushed which it lacks.
+	RecordConsistent(ctx context.Context, moment time.Time) error
+	// LastConsistent returns that state's moment, or zero if there is none, and whether the
+	// working state as last synced is the same. It never waits.
+	LastConsistent() (moment time.Time, current bool)
 }
 
 // Trimmer is a store that can release space.
