@@ -20,6 +20,7 @@ import (
 	"coalesced/internal/bufferfile"
 	"coalesced/internal/journal"
 	"coalesced/internal/monitor"
+	"coalesced/internal/plan"
 	"coalesced/internal/store"
 	"coalesced/scheduler/online"
 )
@@ -94,7 +95,7 @@ func assemble(b backend.Backend, layout address.Layout, opts Options, in opening
 	if err != nil {
 		return nil, err
 	}
-	d := &Disk{layout: layout, costs: opts.costs(layout), mu: monitor.New(), inFile: in.frames != nil}
+	d := &Disk{layout: layout, costs: plan.Costs(opts.Costs).In(layout), mu: monitor.New(), inFile: in.frames != nil}
 	d.store = store.New(d.mu, b, layout)
 	if d.inFile {
 		kept := make([]int32, len(in.pages))

@@ -21,8 +21,7 @@ import (
 )
 
 const (
-	defaultMaxAge      = 30 * time.Second
-	defaultParallelism = 8
+	defaultMaxAge = 30 * time.Second
 
 	minBufferSize  = 16 << 10
 	maxBufferSize  = 1 << 40
@@ -121,7 +120,7 @@ func (o Options) withDefaults() Options {
 	o.BlockSize = cmp.Or(o.BlockSize, defaults.BlockSize)
 	o.Scheduler = cmp.Or(o.Scheduler, online.Default)
 	o.MaxAge = cmp.Or(o.MaxAge, defaultMaxAge)
-	o.Parallelism = cmp.Or(o.Parallelism, defaultParallelism)
+	o.Parallelism = cmp.Or(o.Parallelism, defaults.Parallelism)
 	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
 	if o.OnRecovery == nil {
 		o.OnRecovery = func(int64, int64) {}
@@ -178,26 +177,9 @@ func (o Options) Memory() int64 {
 
 func (o Options) pages() int { return int(o.BufferSize / address.PageSize) }
 
-// costs returns Costs in the addresses of a layout.
-func (o Options) costs(layout address.Layout) plan.Costs {
-	costs := plan.Costs(o.Costs)
-	if stripe := costs.Chunk * costs.DataDisks; stripe > 0 {
-		costs.StripeOffset = costs.StripeOffset%stripe + layout.Shift
-	}
-	return costs
-}
-
 func (o Options) workers() int { return min(o.Parallelism, max(2, int(stagingBudget/o.BlockSize))) }
 
-func (o Options) mode() plan.Mode {
-	switch {
-	case o.Cheapest:
-		return plan.Cheapest
-	case o.ChangedOnly:
-		return plan.Changed
-	}
-	return plan.Whole
-}
+func (o Options) mode() plan.Mode { return plan.ModeOf(o.Cheapest, o.ChangedOnly) }
 
 // groupBlocks returns the most blocks that one write-back takes.
 func (o Options) groupBlocks() int64 {

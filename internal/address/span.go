@@ -4,7 +4,11 @@
 // at multiples of their sizes. A mask has a bit for each sector of a page.
 package address
 
-import "iter"
+import (
+	"cmp"
+	"iter"
+	"slices"
+)
 
 const (
 	// PageSize is the unit in which data is buffered and logged.
@@ -37,6 +41,20 @@ func (s Span) Join(other Span) Span {
 		return s
 	}
 	return Span{min(s.From, other.From), max(s.To, other.To)}
+}
+
+// Merge sorts spans in place, and joins those that meet or overlap.
+func Merge(spans []Span) []Span {
+	slices.SortFunc(spans, func(a, b Span) int { return cmp.Compare(a.From, b.From) })
+	merged := spans[:0]
+	for _, s := range spans {
+		if n := len(merged); n > 0 && s.From <= merged[n-1].To {
+			merged[n-1] = merged[n-1].Join(s)
+		} else if !s.Empty() {
+			merged = append(merged, s)
+		}
+	}
+	return merged
 }
 
 // Of returns the part of p, which starts at address base, that s covers.

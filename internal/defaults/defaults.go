@@ -7,3 +7,6 @@ const (
 	BlockSize    = 256 << 10
 	MaxBlockSize = 64 << 20
 )
+
+// Parallelism is the most blocks that are written at once.
+const Parallelism = 8

@@ -43,6 +43,14 @@ func (c Costs) Validate() error {
 	return nil
 }
 
+// In turns StripeOffset from an offset into an address of the layout.
+func (c Costs) In(layout address.Layout) Costs {
+	if stripe := c.Chunk * c.DataDisks; stripe > 0 {
+		c.StripeOffset = c.StripeOffset%stripe + layout.Shift
+	}
+	return c
+}
+
 // Of returns the cost of work, in requests.
 func (c Costs) Of(w Work) float64 {
 	return float64(w.Requests) + float64(w.Bytes)/float64(cmp.Or(c.Request, DefaultRequestCost))

@@ -17,6 +17,17 @@ const (
 	Cheapest             // either, or runs with the gaps between them bridged
 )
 
+// ModeOf returns the mode that the options of these names ask for.
+func ModeOf(cheapest, changedOnly bool) Mode {
+	switch {
+	case cheapest:
+		return Cheapest
+	case changedOnly:
+		return Changed
+	}
+	return Whole
+}
+
 // Block is what is known of a block. Its masks start at the page in which Span does.
 type Block struct {
 	Span    address.Span

@@ -35,6 +35,9 @@ type Keeper interface {
 	ForgetErasures(oldest int)
 }
 
+// Cache is a backend that holds flushed data back itself, so that a flush costs little.
+type Cache interface{ SyncsCheaply() }
+
 // Erasure is a trim or a zero.
 type Erasure struct {
 	address.Span

@@ -9,6 +9,7 @@ import (
 	"coalesced/coalesce/internal/pages"
 	"coalesced/internal/address"
 	"coalesced/internal/monitor"
+	"coalesced/internal/store"
 )
 
 const (
@@ -69,7 +70,8 @@ func (q *Queue) Flush(s address.Span) error {
 func (q *Queue) advise() {
 	const enoughFlushes = 32
 	f, forced, all := &q.flushes, q.counts.Writes[ForFlush], q.counts.AllWrites()
-	if f.count++; !f.advised && f.count >= enoughFlushes && 2*forced > all {
+	_, cached := q.store.Backend().(store.Cache)
+	if f.count++; !f.advised && !cached && f.count >= enoughFlushes && 2*forced > all {
 		f.advised = true
 		q.config.Logger.Warn("flushes force most of the block operations; a journal would help, since flushed data could then stay buffered",
 			"forced_by_flushes", forced, "block_ops", all)
