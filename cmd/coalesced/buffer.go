@@ -54,7 +54,7 @@ func newBufferReplayCommand() *cobra.Command {
 		Long: `Writes the buffer over whatever the disk holds now. That is right only if nothing
 has changed the disk since the crash. If in doubt, replay onto a copy of the disk.`,
 	}
-	resolve := addVolumeFlags(cmd)
+	resolve := addVolumeFlags(cmd, "journal", "cache")
 	cmd.Args = cobra.ExactArgs(1)
 	force := cmd.Flags().Bool("force", false, "write to a disk that is not the buffer's own, such as a copy; the buffer is then kept")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {

@@ -17,9 +17,9 @@ func newDrainCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "drain [DISK]",
 		Short: "Write everything buffered to the backing store",
-		Long: `Write a running daemon's buffer to the backing store, and show progress. The exit
-status is 0 only when the backing store alone holds all that was acknowledged
-before the drain began. Clients may go on writing, and do not prolong it.
+		Long: `Write a running daemon's buffer and cache to the backing store, and show progress.
+The exit status is 0 only when the backing store alone holds all that was
+acknowledged before the drain began. Clients may go on writing, and do not prolong it.
 ` + findingHelp + `
 DISK is also needed while a crashed daemon's socket is left. Always give it in a
 script: if that disk's daemon has stopped, another would be drained.`,
@@ -35,12 +35,9 @@ script: if that disk's daemon has stopped, another would be drained.`,
 		if err != nil {
 			return err
 		}
-		ctx, stopProgress := context.WithCancel(cmd.Context())
-		var progress sync.WaitGroup
-		progress.Go(func() { showDrain(ctx, cmd.ErrOrStderr(), client, before) })
+		stopProgress := showDrain(cmd, before, client.Status)
 		after, err := client.Drain(cmd.Context())
 		stopProgress()
-		progress.Wait()
 		if err != nil {
 			return fmt.Errorf("the drain did not succeed: %w", err)
 		}
@@ -51,23 +48,40 @@ script: if that disk's daemon has stopped, another would be drained.`,
 	return cmd
 }
 
-// showDrain prints progress until ctx ends: in place on a terminal, and else a
-// line at a time.
-func showDrain(ctx context.Context, out io.Writer, client control.Client, before control.Status) {
+// showDrain prints progress until stop is called.
+func showDrain(cmd *cobra.Command, before control.Status, ask func(context.Context) (control.Status, error)) (stop func()) {
+	ctx, cancel := context.WithCancel(cmd.Context())
+	var progress sync.WaitGroup
+	progress.Go(func() { printDrain(ctx, cmd.ErrOrStderr(), before, ask) })
+	return func() {
+		cancel()
+		progress.Wait()
+	}
+}
+
+func timeLeft(seconds float64) string {
+	if seconds < 1 {
+		return ""
+	}
+	return fmt.Sprintf(", about %v left", time.Duration(seconds)*time.Second)
+}
+
+// printDrain prints in place on a terminal, and else a line at a time.
+func printDrain(ctx context.Context, out io.Writer, before control.Status, ask func(context.Context) (control.Status, error)) {
 	interval, end := 2*time.Second, "\n"
 	if isTerminalWriter(out) {
 		interval, end = 200*time.Millisecond, "\x1b[K\r"
 		defer func() { _, _ = io.WriteString(out, "\x1b[K") }()
 	}
 	for now := before; ; {
-		_, _ = fmt.Fprintf(out, "Draining: %d writes (%s) out, %s not yet synced%s", now.BlockOps-before.BlockOps,
-			size.Approx(now.BackingWriteBytes-before.BackingWriteBytes), size.Approx(now.DirtyBytes), end)
+		_, _ = fmt.Fprintf(out, "Draining: %d writes (%s) out, %s not yet synced%s%s", now.BlockOps-before.BlockOps,
+			size.Approx(now.BackingWriteBytes-before.BackingWriteBytes), size.Approx(now.DirtyBytes), timeLeft(now.DrainSeconds), end)
 		select {
 		case <-ctx.Done():
 			return
 		case <-time.After(interval):
 		}
-		if latest, err := client.Status(ctx); err == nil {
+		if latest, err := ask(ctx); err == nil {
 			now = latest
 		}
 	}

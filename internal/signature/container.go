@@ -6,10 +6,13 @@ import (
 	"strings"
 )
 
-// Journal is what Container calls a journal of this program.
-const Journal = "coalesced journal"
+// What Container calls the side files of this program.
+const (
+	Journal = "coalesced journal"
+	Cache   = "coalesced cache"
+)
 
-const journalMagic = "COALJRNL"
+const journalMagic, cacheMagic = "COALJRNL", "COALCACH"
 
 // headers are the marks in a container's first sector.
 var headers = []struct {
@@ -31,6 +34,7 @@ var headers = []struct {
 	{"bochs", 0, "Bochs Virtual HD Image"},
 	{"cloop", 0, "#!/bin/sh\n#V2.0 Format\n"},
 	{Journal, 0, journalMagic},
+	{Cache, 0, cacheMagic},
 	{"Android sparse image", 0, "\x3a\xff\x26\xed"},
 	{"gzip archive", 0, "\x1f\x8b\x08"},
 	{"xz archive", 0, "\xfd7zXZ\x00"},

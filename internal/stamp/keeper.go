@@ -171,8 +171,8 @@ func (k *Keeper) Synced() {
 	}
 }
 
-// Journal returns the view of the journal.
-func (k *Keeper) Journal() backend.Backend { return journalView{k.journal, k} }
+// View returns the view of the journal.
+func (k *Keeper) View() backend.Backend { return journalView{k.journal, k} }
 
 type journalView struct {
 	backend.Backend
@@ -187,7 +187,7 @@ func (v journalView) WriteAt(p []byte, offset int64) (int, error) {
 	}
 	k.saving.Lock()
 	defer k.saving.Unlock()
-	if k.countedAt = (time.Time{}); k.active && offset == 0 {
+	if k.countedAt = (time.Time{}); k.active && offset == 0 && len(p) >= place+size {
 		p = slices.Concat(p[:place], k.next().encode(), p[place+size:])
 	}
 	return v.Backend.WriteAt(p, offset)

@@ -71,7 +71,7 @@ func (r *rig) open(t *testing.T) {
 	store.Begin(evidence.Hear(r.store, found.Witnesses).For)
 	var err error
 	r.Disk, err = coalesce.Open(t.Context(), store, coalesce.Options{
-		BufferSize: 64 << 10, BlockSize: 32 << 10, Cheapest: true, Journal: r.keeper.Journal(), StoreID: "store",
+		BufferSize: 64 << 10, BlockSize: 32 << 10, Cheapest: true, Journal: r.keeper.View(), StoreID: "store",
 	})
 	must(t, err)
 	must(t, r.keeper.Begin())
@@ -161,7 +161,7 @@ func TestFailedSyncReachesTheJournalsWriter(t *testing.T) {
 	_, err := store.WriteAt([]byte{1}, 0)
 	must(t, errors.Join(err, store.Sync()))
 	r.machine.SetHook(nil)
-	if err := r.keeper.Journal().Sync(); !errors.Is(err, lost) {
+	if err := r.keeper.View().Sync(); !errors.Is(err, lost) {
 		t.Errorf("Sync gave %v", err)
 	}
 	r.keeper.End()

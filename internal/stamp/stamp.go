@@ -1,5 +1,6 @@
 // Package stamp records, in a journal, which state of its store the journal
-// continues, so that neither is combined with an older copy of the other.
+// continues, so that neither is combined with an older copy of the other. A cache is
+// stamped in the same way, and "journal" stands for either here.
 //
 // A stamp lists the store's witnesses. It also has a count, which grows as the journal
 // or the store moves on, and which the store's marker is told once the journal has

@@ -24,7 +24,7 @@ type step struct {
 	at     time.Time
 }
 
-// write must not run beside another.
+// write must not overlap another that is under way.
 func (t *trail) write(journal io.WriterAt, p []byte, offset int64) (int, error) {
 	t.mu.Lock()
 	t.steps = slices.DeleteFunc(t.steps, func(s step) bool { return offset <= s.offset && s.offset < offset+int64(len(p)) })

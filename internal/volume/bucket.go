@@ -75,6 +75,7 @@ func openBucket(ctx context.Context, spec Spec) (_ kind, t traits, err error) {
 	if err != nil {
 		return nil, t, err
 	}
+	t.quickZeroes, t.rest = true, func() (int64, bool) { return 0, true }
 	found, own := b.Claims()
 	t.lastRun, t.run = new(tokenOf(found)), tokenOf(own)
 	return b, t, nil

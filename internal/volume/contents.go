@@ -34,6 +34,8 @@ func adviceFor(format, backing string) string {
 	switch {
 	case format == signature.Journal:
 		return "Give it as --journal, and the disk as --backing."
+	case format == signature.Cache:
+		return "Give it as --cache, and the disk as --backing."
 	case command == "":
 		return "Unpack it first."
 	case backend.IsUpstreamURI(backing):
@@ -49,8 +51,8 @@ func adviceFor(format, backing string) string {
 // SectorSize returns the sector size with which to attach the disk. It is for a volume
 // that has had no writes since it was opened, and reads past an empty buffer.
 func (v *Volume) SectorSize() int64 {
-	size, _ := v.Size()           // a Disk knows its size
-	if v.Stats().DirtyBytes > 0 { // left by a crash
+	size, _ := v.Size()                                                         // a Disk knows its size
+	if v.Stats().DirtyBytes > 0 || v.cache != nil && !v.cache.Stats().Drained { // left by the last run
 		return signature.SectorSize(v.Disk, size)
 	}
 	return signature.SectorSize(v.store, size)

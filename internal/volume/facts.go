@@ -2,43 +2,34 @@ package volume
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math"
 
 	"coalesced/internal/bufferfile"
 	"coalesced/internal/evidence"
-	"coalesced/internal/journal"
 	"coalesced/internal/volume/continuity"
-)
-
-var (
-	// ErrNeedsJournal reports a store whose flushed data may lie in a journal
-	// that was not given.
-	ErrNeedsJournal = errors.New("the backing store is not whole without its journal")
-	// ErrStaleJournal reports a journal that the store has moved on from.
-	ErrStaleJournal = errors.New("the backing store has been used without this journal since, or this is an older copy of the journal")
-	// ErrStoreChanged reports a store that is not in the state which its journal
-	// continues.
-	ErrStoreChanged = errors.New("the backing store is not as this journal left it")
 )
 
 // gather opens and locks the files. It changes none, but may make a backing file.
 func (v *Volume) gather(ctx context.Context) (f continuity.Facts, err error) {
 	spec := v.spec
-	if spec.Journal != "" {
-		if v.journal, err = openJournal(spec.Journal, false); err != nil {
-			return f, err
-		}
-		if err := v.journal.admit(ctx, spec); err != nil {
-			return f, v.journal.explain(err)
-		}
+	switch {
+	case spec.Cache != "":
+		v.side, err = openCache(spec.Cache, false)
+	case spec.Journal != "":
+		v.side, err = openJournal(spec.Journal, false)
 	}
-	if v.store, err = connect(ctx, spec, v.journal); err != nil {
+	if err == nil && v.side != nil {
+		err = v.side.explain(v.side.admit(ctx, spec))
+	}
+	if err != nil {
+		return f, err
+	}
+	if v.store, err = connect(ctx, spec, v.side); err != nil {
 		return f, err
 	}
 	s := v.store
-	if f, err = s.facts(ctx, v.journal); err != nil {
+	if f, err = s.facts(ctx, v.side); err != nil {
 		return f, err
 	}
 	if f.Store.Marker == nil && (f.Given == nil || !f.Given.Names) {
@@ -66,32 +57,38 @@ func (v *Volume) gather(ctx context.Context) (f continuity.Facts, err error) {
 	if s.meter.Read != nil {
 		f.Buffer.Bounds = v.buffer.Bounds()
 	}
-	if v.journal != nil {
-		f.Buffer.RingOpen, f.Buffer.SameRing = v.buffer.Ring(v.journal.header)
+	if v.side != nil {
+		f.Buffer.RingOpen, f.Buffer.SameRing = v.side.ring(v.buffer)
 	}
 	return f, nil
 }
 
-// facts describes s with a journal that has been read, or with none.
-func (s *store) facts(ctx context.Context, j *journalFile) (f continuity.Facts, err error) {
+// facts describes s with a side file that has been read, or with none.
+func (s *store) facts(ctx context.Context, given side) (f continuity.Facts, err error) {
 	f.Store = continuity.Store{Identity: s.identity, Size: s.size, Run: s.lastRun}
 	if s.unmake == nil { // otherwise the marker is that of a file which had its name
 		f.Store.Marker = s.marks.Marker()
 	}
-	if f.Given = j.describe(s.identity, s.size); j != nil && f.Given.Names {
-		f.Given.Testimony = s.hear(j.stamp.Witnesses)
+	if given != nil {
+		if f.Given = given.describe(s.identity, s.size); f.Given.Names {
+			f.Given.Testimony = s.hear(given.file().stamp.Witnesses)
+		}
+		f.Forced, f.Given.Damaged = s.spec.lifted.Force, f.Given.Damaged && !s.spec.lifted.Salvage
 	}
 	if !f.Awaits() {
 		return f, nil
 	}
-	if m := f.Store.Marker; !f.Given.Is(m) {
-		if j, err = openJournal(m.Path, true); err != nil || j.headerErr != nil {
-			return f, j.close() // it is not there
+	m, awaited := f.Store.Marker, given
+	if !f.Given.Is(m) {
+		if awaited, err = sideAt(m); err != nil {
+			return f, nil //nolint:nilerr // it is not there
 		}
-		defer j.close() //nolint:errcheck // only read
-		err = j.explain(j.scan(ctx, journal.ScanOptions{OnProgress: s.spec.Buffer.OnRecovery}))
+		defer awaited.file().close() //nolint:errcheck // only read
+		if awaited.describe(m.Store, math.MaxInt64).Is(m) {
+			err = awaited.explain(awaited.read(ctx, s.spec))
+		}
 	}
-	f.Awaited = j.describe(f.Store.Marker.Store, math.MaxInt64)
+	f.Awaited = awaited.describe(m.Store, math.MaxInt64)
 	return f, err
 }
 
@@ -102,33 +99,34 @@ func (s *store) hear(witnesses []evidence.Witness) evidence.Testimony {
 }
 
 // refuse explains a refusal. Of its ways out, one that loses nothing comes first.
-func (s *store) refuse(why continuity.Refusal, j *journalFile) error {
-	m, force, giveUp := s.marks.Marker(), "`coalesced journal replay --force`", "run `coalesced journal discard --backing "+s.spec.Backing+"`"
+func (s *store) refuse(why continuity.Refusal, given side) error {
+	m := s.marks.Marker()
+	k := kindOf(m)
+	if given != nil && why <= continuity.Damaged {
+		k = given.file().sideKind
+	}
+	force, discard := "`"+k.rescue+" --force`", "`coalesced "+k.noun+" discard"
+	giveUp := "run " + discard + " --backing " + s.spec.Backing + "`"
 	switch why {
 	case continuity.None:
 	case continuity.OtherStore:
-		err := j.contents.CheckStore(s.identity, s.size)
-		if s.unmake != nil {
-			err = fmt.Errorf("%w: it was written for %q, and the backing file given does not exist", journal.ErrOtherStore, j.header.StoreName)
-		}
-		return j.explain(fmt.Errorf("%w; give each disk its own journal, or, if this is the same disk moved or copied, run %s", err, force))
+		return given.explain(fmt.Errorf("%w; give each disk its own %s, or, if this is the same disk moved or copied, run %s", given.misplaced(s), k.noun, force))
 	case continuity.Stale:
-		return j.explain(fmt.Errorf("%w, says %s; if there is a newer journal, or the last run had another state folder or user, start with that. To write this one "+
-			"over newer data, run %s. To lose what it holds, run `coalesced journal discard` with --journal and --backing", ErrStaleJournal, s.marks.Place, force))
+		return given.explain(fmt.Errorf("%w, says %s; if there is a newer %s, or the last run had another state folder or user, start with that. To write this one "+
+			"over newer data, run %s. To lose what it holds, run %s` with --%[3]s and --backing", k.stale, s.marks.Place, k.noun, force, discard))
 	case continuity.Changed:
-		return j.explain(fmt.Errorf("%w; if you have the store as it was, start with that. To write the journal's data into this one, run %s. "+
-			"To keep it as it is and lose that data, run `coalesced journal discard`", ErrStoreChanged, force))
+		return given.explain(fmt.Errorf("%w; if you have the store as it was, start with that. To write the %s's data into this one, run %s. "+
+			"To keep it as it is and lose that data, run %s`", k.changed, k.noun, force, discard))
 	case continuity.Damaged:
-		return j.explain(j.contents.Damage)
+		return given.explain(given.damage())
 	case continuity.Copied:
-		return fmt.Errorf("%w: it was copied or moved while %q was in use. If that journal still holds its data, "+
-			"run %s; if the copy was made right after a drain, %s", ErrNeedsJournal, m.Path, force, giveUp)
+		return fmt.Errorf("%w: it was copied or moved while %q was in use. If that %s still holds its data, "+
+			"run %s; if the copy was made right after a drain, %s", k.needed, m.Path, k.noun, force, giveUp)
 	case continuity.Missing:
-		return fmt.Errorf("%w, which was %q and is not there now: give that journal, not an older copy; if it is lost for good, %s",
-			ErrNeedsJournal, m.Path, giveUp)
+		return fmt.Errorf("%w, which was %q and is not there now: give that %s, not an older copy; if it is lost for good, %s",
+			k.needed, m.Path, k.noun, giveUp)
 	case continuity.NotGiven:
-		return fmt.Errorf("%w: %q holds flushed data from a run that did not stop cleanly; "+
-			"start with that journal, or give it to `coalesced journal replay`", ErrNeedsJournal, m.Path)
+		return fmt.Errorf("%w: %q holds %s; start with that %s, or give it to `%s`", k.needed, m.Path, k.unsaved, k.noun, k.rescue)
 	}
 	return nil
 }

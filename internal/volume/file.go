@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -18,7 +19,12 @@ import (
 	"coalesced/internal/evidence"
 )
 
-const maxAttributeSize = 16 << 10
+const (
+	maxAttributeSize = 16 << 10
+	zfsMagic         = 0x2fc12fc1
+	// clockTick is more than the step of the clock that Linux dates files by.
+	clockTick = 20 * time.Millisecond
+)
 
 // onDisk is what a file and a device have in common.
 type onDisk struct {
@@ -80,13 +86,21 @@ func openFile(_ context.Context, spec Spec) (kind, traits, error) {
 	}
 	f := &file{l}
 	var stat unix.Stat_t
+	var fileSystem unix.Statfs_t
 	if f.other, err = os.Open(spec.Backing); err == nil {
-		t.lasting, err = lastingIdentity(f.other)
+		err = unix.Fstatfs(int(f.other.Fd()), &fileSystem)
+	}
+	if err == nil {
+		t.lasting, err = lastingIdentity(f.other, fileSystem)
 	}
 	if err = cmp.Or(err, unix.Stat(spec.Backing, &stat)); err != nil {
 		return nil, t, errors.Join(fmt.Errorf("identify %q: %w", spec.Backing, err), f.Close())
 	}
 	t.place, t.meter.Read = fmt.Sprint(stat.Dev, stat.Ino), f.modified
+	switch fileSystem.Type { // local ones, which have holes and keep true times
+	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.F2FS_SUPER_MAGIC, unix.TMPFS_MAGIC, zfsMagic:
+		t.quickZeroes, t.rest = true, f.rest
+	}
 	for _, from := range []int64{0, 1 << 20, stat.Size / 3, stat.Size / 3 * 2} {
 		t.sampling.Ranges = append(t.sampling.Ranges, address.Span{From: from, To: from + evidence.SampleLength}.OutwardTo(address.PageSize))
 	}
@@ -97,6 +111,13 @@ func (f *file) modified() (int64, error) {
 	var stat unix.Stat_t
 	err := unix.Fstat(int(f.other.Fd()), &stat)
 	return stat.Mtim.Nano(), err
+}
+
+// rest returns once any further write would get a later time. Whole seconds are too coarse.
+func (f *file) rest() (int64, bool) {
+	modified, err := f.modified()
+	time.Sleep(min(clockTick, time.Until(time.Unix(0, modified).Add(clockTick))))
+	return modified, err == nil && modified%int64(time.Second) != 0
 }
 
 func (f *file) start(context.Context) error {
@@ -126,11 +147,7 @@ func (f *file) SetAttribute(name string, text []byte, durably bool) error {
 
 // lastingIdentity names a file whose inode number may change at the next mount.
 // For any other file it returns nothing.
-func lastingIdentity(file *os.File) (string, error) {
-	var fileSystem unix.Statfs_t
-	if err := unix.Fstatfs(int(file.Fd()), &fileSystem); err != nil {
-		return "", err
-	}
+func lastingIdentity(file *os.File, fileSystem unix.Statfs_t) (string, error) {
 	switch fileSystem.Type {
 	case unix.OVERLAYFS_SUPER_MAGIC:
 		// A file that is open for writing lies in the upper layer, and was born there.

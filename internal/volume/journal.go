@@ -5,11 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
-
-	"golang.org/x/sys/unix"
 
 	"coalesced/backend"
+	"coalesced/coalesce"
 	"coalesced/internal/aligned"
 	"coalesced/internal/bufferfile"
 	"coalesced/internal/journal"
@@ -18,32 +16,29 @@ import (
 	"coalesced/internal/volume/continuity"
 )
 
-// journalFile is the file or device that holds a journal, or will.
-type journalFile struct {
-	*backend.File // nil until it exists, and another once it has grown
-	path          string
-	size          int64
-	header        journal.Header
-	headerErr     error
-	stamp         stamp.Stamp
-	contents      *journal.Contents // once it has been scanned
+// Why a start is refused.
+var (
+	ErrNeedsJournal = errors.New("the backing store is not whole without its journal")
+	ErrStaleJournal = errors.New("the backing store has been used without this journal since, or this is an older copy of the journal")
+	ErrStoreChanged = errors.New("the backing store is not as this journal left it")
+)
+
+var journalKind = &sideKind{
+	noun: "journal", rescue: "coalesced journal replay", unsaved: "flushed data from a run that did not stop cleanly",
+	needed: ErrNeedsJournal, stale: ErrStaleJournal, changed: ErrStoreChanged,
 }
 
-// openJournal neither creates nor changes the file.
-func openJournal(path string, readOnly bool) (*journalFile, error) {
-	path, err := filepath.Abs(path)
-	if err != nil {
-		return nil, err
-	}
-	j := &journalFile{path: path, headerErr: journal.ErrBlank}
-	if absent(path) {
-		return j, nil
-	}
-	if j.File, err = backend.OpenFile(path, backend.FileOptions{ReadOnly: readOnly}); err != nil {
-		return nil, fmt.Errorf("journal: %w", err)
-	}
-	if j.size, err = j.Size(); err != nil {
-		return nil, errors.Join(j.explain(err), j.close())
+type journalFile struct {
+	sideFile
+	header    journal.Header
+	headerErr error
+	contents  *journal.Contents // once it has been scanned
+}
+
+func openJournal(path string, readOnly bool) (j *journalFile, err error) {
+	j = &journalFile{headerErr: journal.ErrBlank}
+	if j.sideFile, err = journalKind.open(path, readOnly); err != nil || j.File == nil {
+		return j, err
 	}
 	if j.header, j.headerErr = journal.ReadHeader(j.File); j.headerErr == nil {
 		j.stamp = stamp.Read(j.File)
@@ -51,20 +46,9 @@ func openJournal(path string, readOnly bool) (*journalFile, error) {
 	return j, nil
 }
 
-func (j *journalFile) close() error {
-	if j == nil || j.File == nil {
-		return nil
-	}
-	return j.Close()
-}
-
 func (j *journalFile) blank() bool { return errors.Is(j.headerErr, journal.ErrBlank) }
 
-// describe returns nil for a nil j. Only one that has been scanned can be dirty.
 func (j *journalFile) describe(identity string, size int64) *continuity.Side {
-	if j == nil {
-		return nil
-	}
 	side := &continuity.Side{Sequence: j.header.Sequence, Count: j.stamp.Count}
 	if j.headerErr == nil {
 		side.ID, side.Names = j.header.ID.String(), j.header.Names(identity, size)
@@ -89,7 +73,25 @@ func (j *journalFile) admit(ctx context.Context, spec Spec) error {
 	if err := journal.CheckRoom(j, j.header, size); err != nil {
 		return err
 	}
+	return j.read(ctx, spec)
+}
+
+func (j *journalFile) read(ctx context.Context, spec Spec) error {
 	return j.scan(ctx, journal.ScanOptions{OnProgress: spec.Buffer.OnRecovery})
+}
+
+func (j *journalFile) keepsName(identity string, size int64) bool {
+	return j.header.Names(identity, size) && !j.header.Closed()
+}
+
+func (j *journalFile) ring(buffer *bufferfile.File) (open, same bool) { return buffer.Ring(j.header) }
+func (j *journalFile) damage() error                                  { return j.contents.Damage }
+
+func (j *journalFile) misplaced(s *store) error {
+	if s.unmake != nil {
+		return fmt.Errorf("%w: it was written for %q, and the backing file given does not exist", journal.ErrOtherStore, j.header.StoreName)
+	}
+	return j.contents.CheckStore(s.identity, s.size)
 }
 
 func (j *journalFile) scan(ctx context.Context, opts journal.ScanOptions) (err error) {
@@ -97,20 +99,17 @@ func (j *journalFile) scan(ctx context.Context, opts journal.ScanOptions) (err e
 	return err
 }
 
-// narrow is for a buffer that is not taken up. What had left it, the store has synced, so
-// the records that its process had yet to revoke must not be replayed.
+// narrow drops the records that the buffer's process had yet to revoke. What had left the
+// buffer, the store has synced, so they must not be replayed.
 func (j *journalFile) narrow(buffer *bufferfile.File) {
-	if j != nil && j.contents != nil {
-		if open, same := buffer.Ring(j.header); open && same {
-			j.contents.Narrow(buffer.Leftover().Unsynced)
-		}
+	if open, same := j.ring(buffer); open && same && j.contents != nil {
+		j.contents.Narrow(buffer.Leftover().Unsynced)
 	}
 }
 
-// explain names the journal in err, and adds what to do about it.
 func (j *journalFile) explain(err error) error {
-	if err == nil || j == nil {
-		return err
+	if err == nil {
+		return nil
 	}
 	advice := ""
 	switch {
@@ -120,6 +119,35 @@ func (j *journalFile) explain(err error) error {
 		advice = "; see `coalesced journal inspect`, then use `coalesced journal replay --salvage` or `coalesced journal discard`"
 	}
 	return fmt.Errorf("journal %q: %w%s", j.path, err, advice)
+}
+
+func (j *journalFile) begin(ctx context.Context, v *Volume, facts continuity.Facts, opts *coalesce.Options, start *bufferfile.Start) (_ backend.Backend, err error) {
+	if opts.JournalSize, err = j.allocate(ctx, v.spec); err != nil {
+		return nil, err
+	}
+	opts.Journal, opts.StoreID, start.Logged = v.keep(facts), v.store.identity, j.contents
+	start.Ready = func() error { return j.mark(v) }
+	if facts.Store.Marker == nil { // a first marker has to name the journal, or it would make that stale
+		return v.tracked.View(), nil
+	}
+	return v.tracked.View(), v.markRun(facts)
+}
+
+func (j *journalFile) mark(v *Volume) error {
+	header, err := journal.ReadHeader(j)
+	if err == nil {
+		err = v.keeper.Begin()
+	}
+	if err != nil {
+		return err
+	}
+	err = v.markSide(header.ID.String(), header.Sequence)
+	last := v.store.marks.Marker()
+	if err != nil && !v.store.shared && (last == nil || last.InUse && last.ID == header.ID.String() && last.Path == j.path) {
+		v.spec.logger().Warn("no marker can be written, so after a crash a start without the journal, or with an old copy, may not be refused", "error", err)
+		return nil
+	}
+	return err
 }
 
 // allocate makes sure that no later write to the journal needs space, and
@@ -134,14 +162,6 @@ func (j *journalFile) allocate(ctx context.Context, spec Spec) (int64, error) {
 		return want, j.explain(j.Sync()) // a killed run may have left the stamp unsynced
 	}
 	created := err != nil
-
-	var fs unix.Statfs_t
-	if unix.Statfs(filepath.Dir(j.path), &fs) == nil {
-		if free := int64(fs.Bfree) * fs.Bsize; fs.Blocks > 0 && want-j.size > free {
-			return 0, j.explain(fmt.Errorf("it needs %s and its file system has %s free; make room, or give a smaller journal size: %w",
-				size.Format(want), size.Format(free), unix.ENOSPC))
-		}
-	}
 	if err := j.grow(want); err != nil {
 		return 0, j.explain(err)
 	}
@@ -155,21 +175,6 @@ func (j *journalFile) allocate(ctx context.Context, spec Spec) (int64, error) {
 		return 0, j.explain(fmt.Errorf("allocate %s: %w", size.Format(want), err))
 	}
 	return want, nil
-}
-
-// grow creates or lengthens the file. j.size stays its former size.
-func (j *journalFile) grow(want int64) (err error) {
-	if want <= j.size {
-		return nil
-	}
-	if j.File == nil && !absent(j.path) {
-		return fmt.Errorf("it is the backing file, or another program has just made it: %w", unix.EBUSY)
-	}
-	if err := j.close(); err != nil {
-		return err
-	}
-	j.File, err = backend.OpenFile(j.path, backend.FileOptions{Size: want})
-	return err
 }
 
 // writeOut writes zeroes to what is new or sparse. Merely reserved space would

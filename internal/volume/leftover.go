@@ -44,7 +44,7 @@ func ReplayBuffer(ctx context.Context, path string, spec Spec, force bool) (kept
 			if kept = !file.IsFor(v.StoreID(), v.store.identity); kept && !force {
 				return fmt.Errorf("%q was left for another backing store; if this one is a copy of that, add --force", path)
 			}
-			v.journal.narrow(file)
+			v.narrow(file)
 			return nil
 		})
 		if err != nil {

@@ -67,8 +67,8 @@ func TestJournalCopiedWithinOneRun(t *testing.T) {
 			}
 		},
 		"only flushed": func(t *testing.T, v *Volume) {
-			before := stamp.Read(v.journal).Count // flushes alone count ten times a second
-			if !poll.Within(time.Minute, func() bool { flush(t, v, newer, 0); return stamp.Read(v.journal).Count > before }) {
+			before := stamp.Read(v.side.file()).Count // flushes alone count ten times a second
+			if !poll.Within(time.Minute, func() bool { flush(t, v, newer, 0); return stamp.Read(v.side.file()).Count > before }) {
 				t.Fatal("the count stands still")
 			}
 		},

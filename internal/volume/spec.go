@@ -11,8 +11,11 @@ import (
 	"coalesced/backend"
 	"coalesced/backend/s3"
 	"coalesced/coalesce"
+	"coalesced/internal/address"
+	"coalesced/internal/cache"
 	"coalesced/internal/defaults"
 	"coalesced/internal/journal"
+	"coalesced/internal/sysfs"
 )
 
 // Spec says which volume to open, and how.
@@ -32,6 +35,8 @@ type Spec struct {
 	AllowUnsafe bool
 	HostStyle   bool
 
+	Cache       string // a path, or empty for none
+	CacheSize   int64  // 0 to leave it as it is, or to use all of a blank
 	Journal     string // a path, or empty for none
 	JournalSize int64  // 0 for DefaultJournalSize
 	StateDir    string // empty for DefaultStateDir
@@ -45,6 +50,8 @@ type Spec struct {
 	// Buffer takes its block size, alignment and request cost from the device, if
 	// they are 0, and the rest of its costs always. Its journal fields are set by Open.
 	Buffer coalesce.Options
+
+	lifted Guards
 }
 
 // DefaultJournalSize returns the journal's size for a buffer.
@@ -66,7 +73,7 @@ func (s Spec) Validate() error {
 	switch {
 	case s.Backing == "":
 		return errors.New("no backing store is given")
-	case s.Size < 0 || s.JournalSize < 0:
+	case s.Size < 0 || s.JournalSize < 0 || s.CacheSize < 0:
 		return errors.New("a size cannot be negative")
 	case s.Journal == "" && s.JournalSize != 0:
 		return errors.New("a journal size is given, but no journal")
@@ -77,7 +84,7 @@ func (s Spec) Validate() error {
 	case IsURI(s.Journal):
 		return errors.New("the journal must be a local file or device")
 	}
-	if err := cmp.Or(s.validateExport(), s.validateBucket()); err != nil {
+	if err := cmp.Or(s.validateCache(), s.validateExport(), s.validateBucket()); err != nil {
 		return err
 	}
 	opts := s.Buffer
@@ -85,6 +92,39 @@ func (s Spec) Validate() error {
 		opts.JournalSize = s.journalSize()
 	}
 	return opts.Validate()
+}
+
+func (s Spec) validateCache() error {
+	switch {
+	case s.Cache == "" && s.CacheSize != 0:
+		return errors.New("a cache size is given, but no cache")
+	case s.Cache == "":
+		return nil
+	case s.Journal != "":
+		return errors.New("a cache takes the journal's place: leave the journal out")
+	case s.ReadOnly:
+		return errors.New("a read-only disk takes no cache: leave one of the two out")
+	case s.Cache == s.Backing:
+		return errors.New("the cache and the backing store must be different files")
+	case IsURI(s.Cache):
+		return errors.New("the cache must be a local file or device")
+	case s.CacheSize != 0:
+		return cache.CheckSize(s.CacheSize)
+	}
+	return nil
+}
+
+// Memory returns an upper estimate of what the buffer and the cache's index take. It opens nothing.
+func (s Spec) Memory() int64 {
+	if s.Cache == "" {
+		return s.Buffer.Memory()
+	}
+	size := s.CacheSize
+	if info, err := os.Stat(s.Cache); err == nil && size == 0 {
+		size = cmp.Or(sysfs.At(s.Cache).Number("size")*address.SectorSize, info.Size())
+	}
+	opts := cache.Options{Disk: s.Buffer}
+	return opts.Above().Memory() + opts.Memory(min(max(size, cache.MinSize), cache.MaxSize))
 }
 
 // IsURI reports whether backing names an NBD export or an object store, and not a path.

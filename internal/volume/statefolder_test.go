@@ -63,8 +63,8 @@ func TestNoFlushWhileNothingCanDisownALostJournal(t *testing.T) {
 	makeReadOnly(t, spec.StateDir)
 	v := open(t, spec)
 	flush(t, v, flushed, 0)
-	must(t, v.journal.Close()) // as when its device is unplugged
-	if v.AbandonJournal(t.Context()) == nil {
+	must(t, v.side.file().Close()) // as when its device is unplugged
+	if v.AbandonSideFile(t.Context()) == nil {
 		t.Error("the journal was given up, with its records in it")
 	}
 	_, err := v.WriteAt([]byte("newer"), 0)

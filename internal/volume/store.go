@@ -45,6 +45,10 @@ type traits struct {
 	sampling evidence.Sampling
 	shared   bool   // other machines reach it, so no start goes on without its marker
 	unmake   func() // undoes it, if it was made just now
+	// quickZeroes says that it zeroes any range without writing.
+	quickZeroes bool
+	// rest, if set, returns the meter's reading if that and the token will show every later write.
+	rest func() (reading int64, telling bool)
 
 	// lastRun and run are set by a kind whose start leaves a token of its own. For the
 	// others, the marker carries one.
@@ -65,8 +69,8 @@ type store struct {
 	confirmed []evidence.Witness // by this start
 }
 
-// connect opens the store for use with j, which may be nil.
-func connect(ctx context.Context, spec Spec, j *journalFile) (s *store, err error) {
+// connect opens the store for use with a side file, which may be nil.
+func connect(ctx context.Context, spec Spec, given side) (s *store, err error) {
 	open := openFile
 	switch {
 	case s3.IsURI(spec.Backing):
@@ -83,7 +87,7 @@ func connect(ctx context.Context, spec Spec, j *journalFile) (s *store, err erro
 	if s.unmake == nil {
 		s.size, _ = s.Size() // a store that is open knows its size
 	}
-	if err := s.identify(j); err != nil {
+	if err := s.identify(given); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	if s.lastRun == nil {
@@ -96,13 +100,13 @@ func connect(ctx context.Context, spec Spec, j *journalFile) (s *store, err erro
 }
 
 // identify names the store, and reads its marker.
-func (s *store) identify(j *journalFile) (err error) {
+func (s *store) identify(given side) (err error) {
 	s.identity = s.Identity()
 	if s.marks, err = continuity.ReadMarks(s.kind, s.spec.stateDir(), s.identity); err != nil || s.lasting == "" {
 		return err
 	}
 	// A run that knew the store by the kind's own name keeps it until a clean stop.
-	if m := s.marks.Marker(); m != nil && m.InUse && m.Store == s.identity || j != nil && j.header.Names(s.identity, s.size) && !j.header.Closed() {
+	if m := s.marks.Marker(); m != nil && m.InUse && m.Store == s.identity || given != nil && given.keepsName(s.identity, s.size) {
 		return nil
 	}
 	s.identity = s.lasting
@@ -114,8 +118,20 @@ func (s *store) identify(j *journalFile) (err error) {
 func (s *store) mark(change func(*continuity.Marker)) error {
 	return s.marks.Amend(func(m *continuity.Marker) {
 		change(m)
-		m.Run, m.Overwritten = s.markedRun, false
+		m.Run, m.Overwritten, m.Rest = s.markedRun, false, continuity.Rest{}
 	})
+}
+
+// release records that a stop has left the store whole. For a cache, whose copies may be
+// used again, it also records how.
+func (s *store) release(copied bool) error {
+	var rest continuity.Rest
+	if copied && s.rest != nil {
+		if reading, telling := s.rest(); telling {
+			rest = continuity.Rest{Run: s.run, Reading: reading}
+		}
+	}
+	return s.marks.Amend(func(m *continuity.Marker) { m.InUse, m.Rest = false, rest })
 }
 
 // options returns the buffer's, with what the user left open taken from the store.

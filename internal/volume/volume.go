@@ -1,7 +1,8 @@
-// Package volume opens a backing store, its journal and the buffer over them as one.
+// Package volume opens a backing store, its journal or cache and the buffer over them as one.
 //
 // A start gathers the facts, has package continuity judge them, and only then acts. Each
 // kind of store has a file of its own, and the rest sees only the interface in store.go.
+// The same goes for each kind of side file, and side.go.
 package volume
 
 import (
@@ -14,8 +15,8 @@ import (
 	"coalesced/backend/s3"
 	"coalesced/coalesce"
 	"coalesced/internal/bufferfile"
+	"coalesced/internal/cache"
 	"coalesced/internal/evidence"
-	"coalesced/internal/journal"
 	"coalesced/internal/stamp"
 	"coalesced/internal/volume/continuity"
 )
@@ -36,14 +37,15 @@ type Volume struct {
 	spec    Spec
 	store   *store
 	tracked *evidence.Tracker // the view of store through which all changes go
-	journal *journalFile      // nil without one
+	side    side              // nil without a journal or a cache
 	keeper  *stamp.Keeper     // likewise
+	cache   *cache.Cache      // nil without one
 	buffer  *bufferfile.File
 	watch   watch
 	forgot  atomic.Bool // the client no longer waits for the next process
 }
 
-// Open opens a volume, and recovers its journal. What it refuses, it leaves as it found it.
+// Open opens a volume, and recovers its journal or cache. What it refuses, it leaves as it found it.
 func Open(ctx context.Context, spec Spec) (*Volume, error) {
 	return openIf(ctx, spec, func(*Volume) error { return nil })
 }
@@ -64,32 +66,40 @@ func openIf(ctx context.Context, spec Spec, admit func(*Volume) error) (_ *Volum
 		return nil, err
 	}
 	if verdict := continuity.Decide(facts); verdict.Refusal != continuity.None {
-		return nil, v.store.refuse(verdict.Refusal, v.journal)
+		return nil, v.store.refuse(verdict.Refusal, v.side)
 	} else if verdict.SetAside != nil {
-		v.journal.narrow(v.buffer)
+		v.narrow(v.buffer)
 		v.buffer.GiveUp(verdict.SetAside)
 	}
 	if err := admit(v); err != nil {
 		return nil, err
 	}
-	opts, err := v.begin(ctx, facts)
+	below, opts, err := v.begin(ctx, facts)
 	if err != nil {
 		return nil, err
 	}
-	if v.Disk, err = coalesce.Open(ctx, v.tracked.View(), opts); err != nil {
-		return nil, v.journal.explain(err)
+	if v.Disk, err = coalesce.Open(ctx, below, opts); err != nil && v.side != nil {
+		return nil, v.side.explain(err)
+	} else if err != nil {
+		return nil, err
 	}
 	v.BlockSize, v.Direct, v.Costs, v.StoreKind = opts.BlockSize, v.store.direct, opts.Costs, v.store.name
 	v.Lineage, v.Gap = v.lineage(facts.Store)
 	v.watch.files[0] = watchFile(v.store.local(), spec.Backing, v.tracked.Contradicted)
-	if v.journal != nil {
-		v.watch.files[1] = watchFile(v.journal.File, v.journal.path, v.keeper.Contradicted)
+	if v.side != nil {
+		v.watch.files[1] = watchFile(v.side.file().File, v.side.file().path, v.keeper.Contradicted)
 	}
 	return v, nil
 }
 
-// begin acts on a verdict that admits the start, and returns the buffer's options.
-func (v *Volume) begin(ctx context.Context, facts continuity.Facts) (opts coalesce.Options, err error) {
+func (v *Volume) narrow(buffer *bufferfile.File) {
+	if v.side != nil {
+		v.side.narrow(buffer)
+	}
+}
+
+// begin acts on a verdict that admits the start. It returns what the buffer writes to, and its options.
+func (v *Volume) begin(ctx context.Context, facts continuity.Facts) (below backend.Backend, opts coalesce.Options, err error) {
 	s := v.store
 	if v.spec.ReadOnly {
 		if !v.buffer.Leftover().Empty() {
@@ -105,34 +115,30 @@ func (v *Volume) begin(ctx context.Context, facts continuity.Facts) (opts coales
 	}
 	if err != nil {
 		s.meter.Settle(v.buffer)
-		return opts, err
+		return nil, opts, err
 	}
 	v.tracked = &evidence.Tracker{Store: s.kind, Meter: s.meter, Sampling: s.sampling, Keeper: v.buffer}
 	v.tracked.Begin(s.confirmed)
 	if opts = s.options(); v.spec.ReadOnly {
-		return opts, nil
+		return v.tracked.View(), opts, nil
 	}
 	start := bufferfile.Start{File: v.buffer}
-	if j := v.journal; j != nil {
-		if opts.JournalSize, err = j.allocate(ctx, v.spec); err != nil {
-			return opts, err
-		}
-		var marked uint64
-		if m := facts.Store.Marker; facts.Given.Is(m) {
-			marked = m.Count
-		}
-		v.keeper = stamp.Keep(j, j.stamp, v.tracked, s.marks, marked)
-		opts.Journal, opts.StoreID, start.Logged, start.Ready = v.keeper.Journal(), s.identity, j.contents, v.markJournal
+	if v.side != nil {
+		below, err = v.side.begin(ctx, v, facts, &opts, &start)
+	} else {
+		below, err = v.tracked.View(), v.markRun(facts)
 	}
 	opts.BufferFile = bufferfile.Wrap(start)
-	// A first marker has to name the journal, or it would make that stale.
-	if facts.Store.Marker != nil || v.journal == nil {
-		err = v.mark(func(m *continuity.Marker) { m.InUse = m.InUse && v.journal != nil && !facts.Awaits() })
-	}
+	return below, opts, err
+}
+
+// markRun leaves this run's token, and ends the wait for a side file that is not needed.
+func (v *Volume) markRun(facts continuity.Facts) error {
+	err := v.mark(func(m *continuity.Marker) { m.InUse = m.InUse && v.side != nil && !facts.Awaits() })
 	if !facts.Awaits() {
-		err = nil // without a token, only the evidence tells the next run from this one
+		return nil // without a token, only the evidence tells the next run from this one
 	}
-	return opts, err
+	return err
 }
 
 // mark stores the marker with this run's token, after which no other token is the buffer's.
@@ -143,28 +149,28 @@ func (v *Volume) mark(change func(*continuity.Marker)) error {
 	return v.buffer.SetRuns(v.store.run, v.store.run)
 }
 
-// markJournal tells the store which journal it depends on, before any write does.
-func (v *Volume) markJournal() error {
-	header, err := journal.ReadHeader(v.journal)
-	if err == nil {
-		err = v.keeper.Begin()
+// Stats describes the backing store, also through a cache. It never waits.
+func (v *Volume) Stats() coalesce.Stats {
+	if v.cache == nil {
+		return v.Disk.Stats()
 	}
-	if err != nil {
-		return err
-	}
-	want := continuity.Marker{ID: header.ID.String(), Sequence: header.Sequence, Path: v.journal.path, Store: v.store.identity, InUse: true}
-	err = v.mark(func(m *continuity.Marker) { *m = want })
-	last := v.store.marks.Marker()
-	if err != nil && !v.store.shared && (last == nil || last.InUse && last.ID == want.ID && last.Path == want.Path) {
-		v.spec.logger().Warn("no marker can be written, so after a crash a start without the journal, or with an old copy, may not be refused", "error", err)
-		return nil
-	}
-	return err
+	return v.cache.Through(v.Disk.Stats())
 }
 
-// AbandonJournal drains, and goes on without the journal.
-func (v *Volume) AbandonJournal(ctx context.Context) error {
-	err := v.Disk.AbandonJournal(ctx, v.store.marks.Release)
+// Drain returns nil once the backing store alone holds all that was acknowledged before.
+func (v *Volume) Drain(ctx context.Context) error {
+	if err := v.Disk.Drain(ctx); err != nil || v.cache == nil {
+		return err
+	}
+	return v.cache.Drain(ctx)
+}
+
+// AbandonSideFile drains, and goes on without the journal or the cache.
+func (v *Volume) AbandonSideFile(ctx context.Context) error {
+	if v.cache != nil {
+		return v.cache.Abandon(ctx)
+	}
+	err := v.AbandonJournal(ctx, v.store.marks.Release)
 	if err == nil && v.keeper != nil {
 		v.keeper.End()
 	}
@@ -181,13 +187,22 @@ func (v *Volume) TakenOver() <-chan error { return v.store.takenOver }
 // ObjectRequests returns nil unless the backing store is an object store.
 func (v *Volume) ObjectRequests() *s3.Requests { return v.store.requests() }
 
-// Close drains the buffer and closes the files.
+// Close drains the buffer, but no cache, and closes the files.
 func (v *Volume) Close() error {
 	err := v.Disk.Close()
-	v.Look() // the next start must know what became of the store
-	if m := v.store.marks.Marker(); err == nil && v.journal != nil && m != nil {
-		if err := v.store.marks.Release(); err != nil {
-			v.spec.logger().Warn("the backing store is whole, but its marker does not say so; keep the journal until the next start", "error", err)
+	_, side := v.Look() // the next start must know what became of the store
+	whole, copied := v.side != nil, false
+	if v.cache != nil {
+		if side.Fate > Moved { // no start would find it
+			err = errors.Join(err, v.cache.Abandon(context.Background()))
+		}
+		err = errors.Join(err, v.cache.Close())
+		left := v.cache.Stats()
+		whole, copied = left.Drained, !left.Abandoned
+	}
+	if m := v.store.marks.Marker(); err == nil && whole && m != nil {
+		if err := v.store.release(copied); err != nil {
+			v.spec.logger().Warn("the backing store is whole, but its marker does not say so; keep the "+v.side.file().noun+" until the next start", "error", err)
 		}
 	}
 	if err == nil {
@@ -198,6 +213,9 @@ func (v *Volume) Close() error {
 
 func (v *Volume) closeFiles() (err error) {
 	v.watch.close()
+	if v.cache != nil && v.Disk == nil {
+		_ = v.cache.Close() // the start has failed
+	}
 	if v.keeper != nil {
 		v.keeper.End()
 	}
@@ -210,5 +228,8 @@ func (v *Volume) closeFiles() (err error) {
 		}
 		err = errors.Join(err, v.store.Close())
 	}
-	return errors.Join(err, v.journal.close())
+	if v.side != nil {
+		err = errors.Join(err, v.side.file().close())
+	}
+	return err
 }

@@ -40,12 +40,12 @@ type Whereabouts struct {
 // one, so a disk can spin down.
 type watch struct {
 	mu    sync.Mutex
-	files [2]*watchedFile // the store and the journal, or nil
+	files [2]*watchedFile // the store and its side file, or nil
 	seen  [2]Whereabouts
 }
 
 // Look may wait for a network file system. After Close it repeats what that saw.
-func (v *Volume) Look() (store, journal Whereabouts) {
+func (v *Volume) Look() (store, side Whereabouts) {
 	w := &v.watch
 	w.mu.Lock()
 	defer w.mu.Unlock()

@@ -50,6 +50,8 @@ type Config struct {
 	Parallelism     int
 	ReadCache       bool
 
+	Cache       string
+	CacheSize   int64
 	Journal     string
 	JournalSize int64
 	IdleDrain   time.Duration
@@ -168,6 +170,8 @@ func (c *Config) Volume(logger *slog.Logger) (volume.Spec, error) {
 		TakeOver:     c.TakeOver,
 		AllowUnsafe:  c.S3AllowUnsafe,
 		HostStyle:    c.S3HostStyle,
+		Cache:        c.Cache,
+		CacheSize:    c.CacheSize,
 		Journal:      c.Journal,
 		JournalSize:  c.JournalSize,
 		Client:       c.Attach,
@@ -210,7 +214,16 @@ func (c *Config) Memory() int64 {
 	if s3.IsURI(c.Backing) { // the library, and objects on their way; the index of objects comes on top
 		program += 32<<20 + 4*c.BlockSize
 	}
-	return c.bufferOptions(nil).Memory() + nbdserver.Options{MaxConnections: c.MaxConnections}.Memory() + program
+	disk := volume.Spec{Cache: c.Cache, CacheSize: c.CacheSize, Buffer: c.bufferOptions(nil)}
+	return disk.Memory() + nbdserver.Options{MaxConnections: c.MaxConnections}.Memory() + program
+}
+
+// SideFile returns the path of the cache or the journal, if there is one, and which it is.
+func (c *Config) SideFile() (noun, path string) {
+	if c.Cache != "" {
+		return "cache", c.Cache
+	}
+	return "journal", c.Journal
 }
 
 // Server describes the NBD export.

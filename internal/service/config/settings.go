@@ -53,10 +53,12 @@ func (c *Config) define() {
 	c.add("parallelism", count(&c.Parallelism, 8), "most blocks written at once; 32 for an object store, unless it is given")
 	c.add("read-cache", toggle(&c.ReadCache, true), "keep up to 16MiB of blocks that are read again and again, and read as much ahead of sequential readers")
 
+	c.add("cache", path{&c.Cache}, "device or file on an SSD, which buffers writes, answers flushes and keeps copies for reads (default: none)")
+	c.add("cache-size", bytes(&c.CacheSize, 0), "size of a new cache file, or how much of a device to use (default: all of it)")
 	c.add("journal", path{&c.Journal}, "file or device on a fast disk, from which flushes are answered (default: none)")
 	c.add("journal-size", bytes(&c.JournalSize, 0), "size of the journal (default: derived from the buffer)")
-	c.add("idle-drain", durationOrNever(&c.IdleDrain, 5*time.Minute), "with a journal, drain once the clients have been idle for this long; 0 for never")
-	c.add("state-dir", path{&c.StateDir}, "folder that remembers which devices have data in a journal, and locks upstream exports")
+	c.add("idle-drain", durationOrNever(&c.IdleDrain, 5*time.Minute), "with a cache or a journal, drain once the clients have been idle for this long; 0 for never")
+	c.add("state-dir", path{&c.StateDir}, "folder that remembers which devices have data in a cache or a journal, and locks upstream exports")
 
 	c.add("tls-cert", path{&c.TLSCert}, "PEM certificate chain; clients must then use STARTTLS")
 	c.add("tls-key", path{&c.TLSKey}, "PEM key of the certificate")

@@ -35,6 +35,7 @@ func (c *Config) validate() error {
 		c.blame("name", nbdserver.Options{Name: c.Name}.Validate()),
 		c.blame("max-connections", nbdserver.Options{MaxConnections: c.MaxConnections}.Validate()),
 		c.blame("attach", c.checkAttach()),
+		c.needs("cache-size", "cache"),
 		c.needs("journal-size", "journal"),
 		c.needs("tls-cert", "tls-key"),
 		c.needs("tls-key", "tls-cert"),
@@ -99,6 +100,8 @@ func (c *Config) validateVolume() error {
 		{"s3-host-style", func() { spec.HostStyle = whole.HostStyle }},
 		{"journal", func() { spec.Journal = whole.Journal }},
 		{"journal-size", func() { spec.JournalSize = whole.JournalSize }},
+		{"cache", func() { spec.Cache = whole.Cache }},
+		{"cache-size", func() { spec.CacheSize = whole.CacheSize }},
 		{"read-only", func() { spec.ReadOnly = whole.ReadOnly }},
 		{"backing", func() { spec = whole }},
 	} {
@@ -115,6 +118,7 @@ func (c *Config) checkDistinctPaths() error {
 	uses := map[string]string{}
 	for _, use := range [][2]string{
 		{"backing", c.Backing},
+		{"cache", c.Cache},
 		{"journal", c.Journal},
 		{"attach", c.Attach},
 		{"record", c.Record},
@@ -148,6 +152,8 @@ func (c *Config) whenUnset(name string) string {
 		return "as the device reports"
 	case name == "request-cost":
 		return "by the kind of device, or 128KiB"
+	case name == "cache-size" && c.Cache != "":
+		return "as the cache was made, or all of a blank device or file"
 	case name == "journal-size" && c.Journal != "":
 		return size.Format(volume.DefaultJournalSize(c.Buffer))
 	}

@@ -62,6 +62,7 @@ type Status struct {
 	CostRatio        float64 `json:"cost_ratio"`
 
 	ObjectRequests *ObjectRequests `json:"object_requests,omitempty"` // only for an object store
+	Cache          *Cache          `json:"cache,omitempty"`           // only with a cache device
 
 	DirtyBytes       int64  `json:"dirty_bytes"`
 	NotDurableBytes  int64  `json:"not_durable_bytes"`
@@ -124,7 +125,7 @@ func (s Status) Line() string {
 	case Starting:
 		return "Starting"
 	case Recovering:
-		return fmt.Sprintf("Recovering from the journal: %.0f%%", 100*s.RecoveredFraction)
+		return fmt.Sprintf("Recovering from the %s: %.0f%%", s.sideFile(), 100*s.RecoveredFraction)
 	case Serving:
 		line = fmt.Sprintf("Serving: %d writes in, %d writes out, %s buffered", s.Writes, s.BlockOps, size.Approx(s.DirtyBytes))
 	case Stopping:
@@ -170,7 +171,12 @@ func (s Status) Report() string {
 		if s.WriteMode == "whole" || s.WriteMode == "" {
 			row("Saving", "%s", s.savingInWords())
 		}
-		row("Buffer", "%s of %s is not yet in the backing store", size.Approx(s.DirtyBytes), size.Approx(s.BufferBytes))
+		if c := s.Cache; c != nil {
+			row("Buffer", "%s of %s is not yet in the cache", size.Approx(s.DirtyBytes-c.DirtyBytes), size.Approx(s.BufferBytes))
+			c.report(row)
+		} else {
+			row("Buffer", "%s of %s is not yet in the backing store", size.Approx(s.DirtyBytes), size.Approx(s.BufferBytes))
+		}
 		if s.DirtyBytes > 0 {
 			row("Drain time", "%s", s.drainTimeInWords())
 		}
@@ -209,6 +215,13 @@ func (s Status) Title() string {
 		title += ", read-only"
 	}
 	return title
+}
+
+func (s Status) sideFile() string {
+	if s.Cache != nil {
+		return "cache"
+	}
+	return "journal"
 }
 
 func (s Status) costInWords() string {
@@ -262,24 +275,27 @@ func (s Status) safetyInWords() string {
 	case s.BackingInMemory:
 		return "NO, the backing store lies in memory: the whole disk would be lost"
 	case opening && !s.SafeToPowerOff:
-		return "NO, the journal lies in memory and may hold writes that the backing store lacks"
+		return "NO, the " + s.sideFile() + " lies in memory and may hold writes that the backing store lacks"
 	case opening:
 		return "yes, no write has been taken, and a recovery would begin again"
 	case !s.SafeToPowerOff && s.NotDurableBytes > 0:
 		words = "NO, " + size.Approx(s.NotDurableBytes) + " would be lost"
 	case !s.SafeToPowerOff:
 		words = "NO, some changes are not yet durable"
-	case s.DirtyBytes > 0:
-		words = "yes, but keep the journal: it holds writes that the backing store lacks"
+	case s.DirtyBytes > 0, s.Cache != nil && !s.Cache.Drained:
+		words = "yes, but keep the " + s.sideFile() + ": it holds writes that the backing store lacks"
 	default:
 		words = "yes, every acknowledged write is durable"
 	}
-	if !s.SafeToPowerOff && s.JournalInMemory {
-		words += " (the journal lies in memory)"
+	inMemory := s.JournalInMemory || s.Cache != nil && s.Cache.InMemory
+	if !s.SafeToPowerOff && inMemory {
+		words += " (the " + s.sideFile() + " lies in memory)"
 	}
 	switch {
 	case !s.SafeToPowerOff && s.State == Stopping:
 		words += "; wait for the daemon to exit"
+	case !s.SafeToPowerOff && s.Cache != nil && !inMemory:
+		words += "; stop the daemon first"
 	case !s.SafeToPowerOff:
 		words += cure
 	case s.Connections > 0 && !s.ReadOnly:

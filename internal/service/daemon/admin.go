@@ -101,7 +101,10 @@ func (d *daemon) inspect() (control.Status, coalesce.Stats) {
 		Version: d.version, PID: os.Getpid(), UptimeSeconds: int64(time.Since(d.started).Seconds()),
 		Name: cfg.Name, Attach: cfg.Attach, Backing: config.DisplayName(cfg.Backing), Journal: config.DisplayName(cfg.Journal),
 		ReadOnly: cfg.ReadOnly, Scheduler: cfg.Scheduler, WriteMode: cfg.WriteMode, BufferBytes: cfg.Buffer,
-		JournalInMemory: d.journalInMemory, BackingInMemory: d.storeInMemory,
+		JournalInMemory: d.sideInMemory && cfg.Cache == "", BackingInMemory: d.storeInMemory,
+	}
+	if cfg.Cache != "" {
+		s.Cache = &control.Cache{Path: config.DisplayName(cfg.Cache), InMemory: d.sideInMemory}
 	}
 	d.mu.Lock()
 	vol, server, health := d.volume, d.server, d.health
@@ -116,9 +119,12 @@ func (d *daemon) inspect() (control.Status, coalesce.Stats) {
 		s.BlockSizeBytes, s.Connections, s.RecoveredFraction = vol.BlockSize, server.Connections(), 1
 		s.RequestCostBytes, s.SurvivesCrash = vol.Costs.Request, vol.SurvivesCrash()
 		s.ObjectRequests = (*control.ObjectRequests)(vol.ObjectRequests())
-		stats.Err = errors.Join(health.store, health.journal, vol.Outage(), stats.Err)
+		if c := vol.CacheStats(); c != nil {
+			s.Cache.SetStats(*c)
+		}
+		stats.Err = errors.Join(health.store, health.side, vol.Outage(), stats.Err)
 	}
-	if d.journalInMemory || health.journalLost {
+	if d.sideInMemory || health.sideLost {
 		// Only the store counts, and until the recovery is over it may lack data.
 		stats.NotDurableBytes = stats.DirtyBytes
 		stats.Durable = stats.Durable && stats.DirtyBytes == 0 && vol != nil
@@ -149,6 +155,6 @@ func (d *daemon) snapshot() metrics.Snapshot {
 		Stats: stats, Ready: s.State == control.Serving, Connections: s.Connections, Warnings: len(s.Warnings),
 		DiskBytes: s.SizeBytes, BlockBytes: s.BlockSizeBytes, BufferBytes: s.BufferBytes,
 		RequestCostBytes: s.RequestCostBytes, CostRatio: s.CostRatio, DroppedLogLines: d.output.dropped.Load(),
-		ObjectRequests: (*s3.Requests)(s.ObjectRequests),
+		ObjectRequests: (*s3.Requests)(s.ObjectRequests), Cache: s.Cache,
 	}
 }

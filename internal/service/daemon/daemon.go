@@ -46,9 +46,10 @@ type daemon struct {
 	recorder *trace.Recorder    // nil if off
 	device   *attach.Attachment // nil if off
 
-	journalInMemory, storeInMemory bool
-	activatedPaths                 []string // of the Unix sockets that were inherited
-	checker                        checker
+	sideNoun, sidePath          string // of the cache or the journal
+	sideInMemory, storeInMemory bool
+	activatedPaths              []string // of the Unix sockets that were inherited
+	checker                     checker
 
 	notifying sync.Mutex // keeps the messages to systemd in the order of their snapshots
 
@@ -63,13 +64,14 @@ type daemon struct {
 }
 
 // Run serves the disk until a signal or ctx stops it, and prints how to attach
-// it to out. It returns nil only if the backing store then holds everything, and
-// was not taken away. It takes over the process's signals and memory settings for good.
+// it to out. It returns nil only if the backing store and its cache then hold
+// everything, and neither was taken away. It takes over the process's signals and memory settings for good.
 func Run(ctx context.Context, cfg *config.Config, version string, out io.Writer) error {
 	d := &daemon{config: cfg, version: version, started: time.Now(), state: control.Starting, listen: cfg.Listen}
 	d.output = newOutput(cfg.Logger().Handler())
 	d.log = d.output.logger()
-	d.journalInMemory = cfg.Journal != "" && host.InMemory(cfg.Journal)
+	d.sideNoun, d.sidePath = cfg.SideFile()
+	d.sideInMemory = d.sidePath != "" && host.InMemory(d.sidePath)
 	d.storeInMemory = !volume.IsURI(cfg.Backing) && host.InMemory(cfg.Backing)
 	d.checker.requests = make(chan chan<- struct{})
 	err := d.run(d.handleSignals(ctx), out)
@@ -92,11 +94,11 @@ func (d *daemon) run(ctx context.Context, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	unclaim, err := d.claimDevice(ctx)
+	unreserve, err := d.reserveDevice(ctx)
 	if err != nil {
 		return err
 	}
-	defer unclaim()
+	defer unreserve()
 	metricsAddress, stopAdmin, err := d.serveAdmin(ctx)
 	if err != nil {
 		return err
@@ -137,7 +139,7 @@ func (d *daemon) run(ctx context.Context, out io.Writer) error {
 func (d *daemon) openVolume(ctx context.Context) (*volume.Volume, error) {
 	spec, err := d.config.Volume(d.log)
 	if err == nil {
-		err = host.Memory().Check(spec.Buffer.Memory())
+		err = host.Memory().Check(spec.Memory())
 	}
 	if err != nil {
 		return nil, err
@@ -151,7 +153,7 @@ func (d *daemon) openVolume(ctx context.Context) (*volume.Volume, error) {
 		defer d.mu.Unlock()
 		d.state, d.recovery.done, d.recovery.total = state, done, total
 	}
-	limitHeap()
+	limitHeap(spec.Cache != "")
 	if d.config.LockMemory {
 		d.protectFromReclaim()
 	}
@@ -199,6 +201,9 @@ func (d *daemon) announce(out io.Writer, greeting, metricsAddress string) {
 		slog.Bool("direct_io", d.volume.Direct), slog.String("journal", s.Journal),
 		slog.String("scheduler", s.Scheduler), slog.Uint64("seed", d.config.Seed), slog.String("version", d.version),
 	}
+	if c := s.Cache; c != nil {
+		attrs = append(attrs, slog.String("cache", c.Path), slog.String("cache_size", size.Format(c.SizeBytes)), slog.Int64("cache_dirty_bytes", c.DirtyBytes))
+	}
 	if metricsAddress != "" {
 		attrs = append(attrs, slog.String("metrics", metricsAddress))
 	}
@@ -213,8 +218,8 @@ func (d *daemon) warnOfMemory() {
 	if d.storeInMemory && !d.config.ReadOnly {
 		d.log.Warn("the backing store lies in memory, so nothing on the disk will survive a power cut", "backing", config.DisplayName(d.config.Backing))
 	}
-	if d.journalInMemory {
-		d.log.Warn("the journal lies in memory, so flushed data will not survive a power cut", "journal", config.DisplayName(d.config.Journal))
+	if d.sideInMemory {
+		d.log.Warn("the "+d.sideNoun+" lies in memory, so flushed data will not survive a power cut", d.sideNoun, config.DisplayName(d.sidePath))
 	}
 	if err := host.Memory().Check(d.config.Memory()); err != nil {
 		d.log.Warn("the heaviest load may get the daemon killed for lack of memory", "warning", err)
@@ -234,8 +239,8 @@ func (d *daemon) logCosts() {
 	d.log.Info("costs", attrs...)
 }
 
-// stop drains the buffer, however long that takes. cause is nil for a stop that
-// was asked for.
+// stop drains the buffer to the cache or the store, however long that takes. cause is
+// nil for a stop that was asked for.
 func (d *daemon) stop(ctx context.Context, cause error, stopChecking func() health) error {
 	d.mu.Lock()
 	d.state = control.Stopping
@@ -255,10 +260,14 @@ func (d *daemon) stop(ctx context.Context, cause error, stopChecking func() heal
 	s := d.status()
 	if err != nil {
 		lost := d.volume.Stats().NotDurableBytes // even a journal in memory outlasts the process
-		if health.journalLost {
+		if health.sideLost {
 			lost = s.DirtyBytes
 		}
 		last.Error("the last drain failed", "unsaved_bytes", s.DirtyBytes, "lost_bytes", lost, "error", err)
+	}
+	if c := s.Cache; err == nil && c != nil && !c.Drained {
+		last.Info("the cache holds data that the backing store lacks; keep the two together, or run `coalesced cache drain`",
+			"cache", c.Path, "dirty_bytes", c.DirtyBytes, "lost_bytes", c.LostBytes)
 	}
 	if health.store != nil {
 		last.Error("stopping without the backing store", "backing", s.Backing, "data_lost", health.storeLost)
@@ -278,7 +287,7 @@ func (d *daemon) closeDisk(ctx context.Context) error {
 	// Shutdown waits for requests that wait for the store. If that has stalled, a
 	// kill comes next, so what was acknowledged is saved meanwhile.
 	save := d.volume.Sync
-	if d.config.Journal == "" {
+	if d.sidePath == "" {
 		save = func() error { return d.volume.Drain(ctx) }
 	}
 	var ending sync.WaitGroup
@@ -289,7 +298,11 @@ func (d *daemon) closeDisk(ctx context.Context) error {
 	})
 	// Closing ends a request that has outlasted the grace, such as a long zeroing.
 	<-ctx.Done()
-	err := d.volume.Close()
+	var err error
+	if d.config.Cache != "" && d.sideInMemory { // it would not outlast a reboot
+		err = d.volume.Drain(context.WithoutCancel(ctx))
+	}
+	err = errors.Join(err, d.volume.Close())
 	ending.Wait()
 	_ = d.recorder.Close() // it logs its own failure, which does not concern the disk
 	return err

@@ -10,8 +10,8 @@ import (
 	"coalesced/internal/service/config"
 )
 
-// claimDevice sets d.device, if the settings name one.
-func (d *daemon) claimDevice(ctx context.Context) (release func(), err error) {
+// reserveDevice sets d.device, if the settings name one.
+func (d *daemon) reserveDevice(ctx context.Context) (release func(), err error) {
 	if d.config.Attach == "" {
 		return func() {}, nil
 	}

@@ -29,11 +29,11 @@ const (
 // health is the result of one check, for what no failed request would reveal. The
 // log, status, the metrics and the exit status all follow from it.
 type health struct {
-	store       error // the backing store is not what, or where, it was
-	storeLost   bool  // and what it was given will not outlast the process
-	journal     error // likewise, and the daemon does without it
-	journalLost bool  // flushed data may still lie in that journal alone
-	warnings    []string
+	store     error // the backing store is not what, or where, it was
+	storeLost bool  // and what it was given will not outlast the process
+	side      error // the cache or the journal is not, and the daemon does without it
+	sideLost  bool  // flushed data may still lie in that file alone
+	warnings  []string
 }
 
 // checker keeps the daemon's health up to date.
@@ -100,26 +100,26 @@ func (d *daemon) check(ctx context.Context) health {
 	before, vol := d.health, d.volume
 	d.mu.Unlock()
 
-	now := health{journal: before.journal}
+	now := health{side: before.side}
 	now.warnings = slices.Concat(d.mendSockets(ctx), certificateWarnings(d.checker.certificates, time.Now()), bufferWarnings())
 	if vol != nil {
-		store, journal := vol.Look()
+		store, side := vol.Look()
 		d.judgeStore(&now, store)
-		d.judgeJournal(&now, journal)
-		if (d.config.Journal == "" || now.journal != nil) && vol.Stats().DrainTime >= slowFlush {
+		d.judgeSide(&now, side)
+		if (d.sidePath == "" || now.side != nil) && vol.Stats().DrainTime >= slowFlush {
 			now.warnings = append(now.warnings, fmt.Sprintf("a flush would take %v or more, and Linux drops the disk after 30s if nbd-client has "+
-				"-connections above 1, or after its -timeout: leave both options out, or use a journal or a smaller buffer", slowFlush))
+				"-connections above 1, or after its -timeout: leave both options out, or use a cache, a journal or a smaller buffer", slowFlush))
 		}
 	}
-	lostJournal := now.journal != nil && before.journal == nil
+	lostSide := now.side != nil && before.side == nil
 	d.mu.Lock()
-	now.journalLost = lostJournal || d.health.journalLost
+	now.sideLost = lostSide || d.health.sideLost
 	d.health = now
 	d.mu.Unlock()
 
 	d.logChanges(before, now)
-	if lostJournal {
-		d.checker.abandoning.Go(func() { d.abandonJournal(ctx, vol) })
+	if lostSide {
+		d.checker.abandoning.Go(func() { d.abandonSide(ctx, vol) })
 	}
 	return now
 }
@@ -163,14 +163,14 @@ func (d *daemon) judgeStore(h *health, store volume.Whereabouts) {
 	h.storeLost = store.Fate >= volume.Deleted
 }
 
-func (d *daemon) judgeJournal(h *health, journal volume.Whereabouts) {
+func (d *daemon) judgeSide(h *health, side volume.Whereabouts) {
 	switch {
-	case h.journal != nil, journal.Fate == volume.Intact:
-	case journal.Fate == volume.Moved:
-		h.warnings = append(h.warnings, movedWarning("journal", d.config.Journal, journal))
+	case h.side != nil, side.Fate == volume.Intact:
+	case side.Fate == volume.Moved:
+		h.warnings = append(h.warnings, movedWarning(d.sideNoun, d.sidePath, side))
 	default:
-		h.journal = fmt.Errorf("the journal %q %s: the buffer is drained, and flushes go to the backing store until the daemon is restarted",
-			config.DisplayName(d.config.Journal), journal.What)
+		h.side = fmt.Errorf("the %s %q %s: the buffer is drained, and flushes go to the backing store until the daemon is restarted",
+			d.sideNoun, config.DisplayName(d.sidePath), side.What)
 	}
 }
 
@@ -179,19 +179,19 @@ func movedWarning(setting, path string, file volume.Whereabouts) string {
 		setting, config.DisplayName(path), file.What)
 }
 
-// abandonJournal tries until the store is whole by itself, or ctx ends.
-func (d *daemon) abandonJournal(ctx context.Context, vol *volume.Volume) {
+// abandonSide tries until the store is whole by itself, or ctx ends.
+func (d *daemon) abandonSide(ctx context.Context, vol *volume.Volume) {
 	for logged := false; ctx.Err() == nil; logged = true {
-		err := vol.AbandonJournal(ctx)
+		err := vol.AbandonSideFile(ctx)
 		if err == nil {
 			d.mu.Lock()
-			d.health.journalLost = false
+			d.health.sideLost = false
 			d.mu.Unlock()
-			d.log.Info("the backing store no longer needs the journal")
+			d.log.Info("the backing store no longer needs the " + d.sideNoun)
 			return
 		}
 		if !logged && ctx.Err() == nil && !errors.Is(err, os.ErrClosed) {
-			d.log.Error("cannot do without the journal yet", "error", err)
+			d.log.Error("cannot do without the "+d.sideNoun+" yet", "error", err)
 		}
 		select {
 		case <-ctx.Done():
@@ -207,8 +207,8 @@ func (d *daemon) logChanges(before, now health) {
 	case now.store == nil && before.store != nil:
 		d.log.Info("the backing store is no longer displaced")
 	}
-	if now.journal != nil && before.journal == nil {
-		d.log.Error("the journal was taken away", "error", now.journal)
+	if now.side != nil && before.side == nil {
+		d.log.Error("the "+d.sideNoun+" was taken away", "error", now.side)
 	}
 	for _, warning := range now.warnings {
 		if !slices.Contains(before.warnings, warning) && time.Since(d.checker.warned[warning]) >= warningPause {

@@ -11,10 +11,15 @@ import (
 )
 
 // limitHeap has the collector run when the heap is a quarter larger than what is
-// live, where it would let it double. Buffered requests make no garbage.
-func limitHeap() {
+// live, where it would let it double. Buffered requests make no garbage. A cache's
+// index is large and has no pointers, so a tenth costs no more.
+func limitHeap(cached bool) {
+	percent := 25
+	if cached {
+		percent = 10
+	}
 	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(25)
+		debug.SetGCPercent(percent)
 	}
 }
 

@@ -70,10 +70,14 @@ func (d *daemon) startReporting() (stop func()) {
 // workDone returns a number that changes whenever a recovery or a drain gets
 // anywhere. Failed and stalled calls leave it as it is.
 func (d *daemon) workDone() int64 {
-	_, stats := d.inspect()
+	s, stats := d.inspect()
+	done := stats.StoreWriteBytes + stats.ErasedBytes + stats.StoreSyncs + stats.JournalWriteBytes
+	if s.Cache != nil {
+		done += s.Cache.WrittenBytes
+	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.recovery.done + stats.StoreWriteBytes + stats.ErasedBytes + stats.StoreSyncs + stats.JournalWriteBytes
+	return done + d.recovery.done
 }
 
 // reportToSystemd feeds the watchdog as long as the buffer's lock can be had.

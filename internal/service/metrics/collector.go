@@ -1,6 +1,12 @@
 package metrics
 
-import "github.com/prometheus/client_golang/prometheus"
+import (
+	"cmp"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"coalesced/internal/service/control"
+)
 
 // collector turns one Snapshot into all the series that come from it, so that
 // they agree with each other.
@@ -44,6 +50,18 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		counter("object_request_failures_total", "Requests to the object store that failed, whether or not a repeat succeeded.", r.Failed)
 	}
 
+	device := cmp.Or(s.Cache, new(control.Cache))
+	gauge("cache_size_bytes", "Size of the cache device; 0 without one.", device.SizeBytes)
+	gauge("cache_dirty_bytes", "Data in the cache device that the backing store lacks.", device.DirtyBytes)
+	gauge("cache_clean_bytes", "Copies in the cache device of what the backing store has.", device.CleanBytes)
+	gauge("cache_lost_bytes", "Data that was damaged in the cache device before it was written back.", device.LostBytes)
+	send(prometheus.GaugeValue, "cache_oldest_seconds", "Age of the oldest change in the cache device that the backing store lacks.", device.OldestSeconds, nil)
+	counter("cache_read_hit_bytes_total", "Bytes that the cache device gave to reads.", device.ReadHitBytes)
+	counter("cache_read_miss_bytes_total", "Bytes that reads needed from the backing store, past the cache device.", device.ReadMissBytes)
+	counter("cache_written_bytes_total", "Bytes written to the cache device.", device.WrittenBytes)
+	counter("cache_syncs_total", "Syncs of the cache device.", device.Syncs)
+	counter("cache_errors_total", "Failed calls to the cache device, and damaged pages found.", device.Errors)
+
 	counter("journal_written_bytes_total", "Bytes written to the journal.", s.JournalWriteBytes)
 	counter("journal_syncs_total", "Syncs of the journal.", s.JournalSyncs)
 	counter("journal_errors_total", "Failed calls to the journal.", s.JournalErrors)
@@ -53,7 +71,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	gauge("dirty_bytes", "Buffered data that is not yet durable in the backing store.", s.DirtyBytes)
 	gauge("not_durable_bytes", "Buffered data that a power cut would lose.", s.NotDurableBytes)
 	gauge("safe_to_power_off", "1 if a power cut would lose nothing that was acknowledged.", flag(s.Durable))
-	gauge("failing", "1 while the backing store or the journal is failing, out of reach or taken away.", flag(s.Err != nil))
+	gauge("failing", "1 while the backing store, the cache or the journal is failing, out of reach or taken away.", flag(s.Err != nil))
 	gauge("failing_blocks", "Blocks whose last write-back failed.", s.FailingBlocks)
 	gauge("warnings", "Warnings that status shows.", int64(s.Warnings))
 	send(prometheus.GaugeValue, "drain_seconds", "Estimated time of a drain; 0 until a write-back has been timed.", s.DrainTime.Seconds(), nil)

@@ -11,6 +11,7 @@ import (
 
 	"coalesced/backend/s3"
 	"coalesced/coalesce"
+	"coalesced/internal/service/control"
 	"coalesced/nbdserver"
 )
 
@@ -30,7 +31,8 @@ type Snapshot struct {
 	RequestCostBytes int64
 	CostRatio        float64
 
-	ObjectRequests *s3.Requests // nil but for an object store
+	ObjectRequests *s3.Requests   // nil but for an object store
+	Cache          *control.Cache // nil without one
 
 	DroppedLogLines int64
 }

@@ -20,6 +20,7 @@ type Facts struct {
 	Given   *Side // the side file that the start was given, if any
 	Awaited *Side // what lies at the marker's path, if Awaits
 	Buffer  *Buffer
+	Forced  bool // the admin says that Given is the one for this store
 }
 
 // Store is the backing store as it was found.
@@ -37,6 +38,7 @@ type Side struct {
 	Sequence, Count uint64 // an older copy has less
 	Names           bool   // it was last used with this store, which may have grown since
 	Dirty, Damaged  bool
+	Bound           bool // it stays its store's even when it is not dirty
 	evidence.Testimony
 }
 
@@ -58,7 +60,7 @@ type Refusal int
 // The first four concern the given side file, and the rest the awaited one.
 const (
 	None       Refusal = iota
-	OtherStore         // it holds data for another store
+	OtherStore         // it is another store's
 	Stale              // the store has moved on without it, or it is an old copy
 	Changed            // something else has written to the store
 	Damaged
@@ -75,10 +77,14 @@ var (
 	ErrUnrecognised = errors.New("the backing store has been away, and nothing shows that it is the same")
 )
 
-// Verdict is what a start must do. With the zero value it goes on with all that it found.
+// Verdict is what a start must do. Without a refusal, it goes on with all the unwritten
+// data that is not set aside.
 type Verdict struct {
 	Refusal  Refusal
 	SetAside error
+	// Untouched says that nobody has written to the store since the given side file was
+	// last used, so the copies of the store in that file still hold.
+	Untouched bool
 }
 
 // Decide is a pure function.
@@ -89,7 +95,8 @@ func Decide(f Facts) Verdict {
 	if refusal := f.judgeAwaited(); refusal != None {
 		return Verdict{Refusal: refusal}
 	}
-	return Verdict{SetAside: f.judgeBuffer()}
+	aside := f.judgeBuffer()
+	return Verdict{SetAside: aside, Untouched: aside == nil && f.untouched()}
 }
 
 // Is reports whether s is the side file that m names, and no older copy of it. Either may
@@ -102,6 +109,9 @@ func (s *Side) Is(m *Marker) bool {
 // Awaits reports whether the store may need a side file that was not given.
 func (f Facts) Awaits() bool {
 	m := f.Store.Marker
+	if m != nil && f.Forced && f.Given.ID == m.ID {
+		return false
+	}
 	return m != nil && m.InUse && (!f.Given.Is(m) || !f.Given.Names)
 }
 
@@ -110,9 +120,10 @@ func (f Facts) judgeGiven() Refusal {
 	switch {
 	case side == nil:
 		return None
-	case !side.Dirty: // it has nothing to lay over any store
-	case !side.Names:
+	case f.Forced:
+	case !side.Names && (side.Dirty || side.Bound):
 		return OtherStore
+	case !side.Dirty: // it has nothing to lay over any store
 	case m != nil && (!m.InUse || !side.Is(m)):
 		return Stale
 	case m != nil && m.Overwritten, side.Against != nil && (m == nil || !m.Unwitnessed):
@@ -136,6 +147,18 @@ func (f Facts) judgeAwaited() Refusal {
 		return NotGiven
 	}
 	return None // it is empty, or it was when it passed to another store
+}
+
+// untouched needs proof for a store that a stop has left whole, since others may use that.
+func (f Facts) untouched() bool {
+	switch s, m := f.Store, f.Store.Marker; {
+	case !f.Given.Is(m) || !f.Given.Names || f.Given.Against != nil || m.Overwritten:
+		return false
+	case m.Rest != Rest{}:
+		return s.Run != nil && m.Rest == Rest{*s.Run, s.Reading}
+	default:
+		return m.InUse
+	}
 }
 
 func (f Facts) judgeBuffer() error {

@@ -25,39 +25,52 @@ func killed() Facts {
 	}
 }
 
+type event func(*Facts)
+
+func after(events []event) Verdict {
+	facts := killed()
+	for _, happen := range events {
+		happen(&facts)
+	}
+	return Decide(facts)
+}
+
+var (
+	bound    event = func(f *Facts) { f.Given.Bound = true }
+	forced   event = func(f *Facts) { f.Forced = true }
+	rested   event = func(f *Facts) { f.Store.Marker.Rest = Rest{7, 50} }
+	drained  event = func(f *Facts) { f.Given.Dirty = false }
+	released event = func(f *Facts) { f.Store.Marker.InUse = false }
+	leftOut  event = func(f *Facts) { f.Given, f.Awaited = nil, f.Given }
+	replaced event = func(f *Facts) {
+		f.Given, f.Awaited, f.Buffer.RingOpen, f.Buffer.SameRing = &Side{}, f.Given, false, false
+	}
+	lost        event = func(f *Facts) { f.Awaited = nil }
+	unmarked    event = func(f *Facts) { f.Store.Marker, f.Store.Run = nil, nil }
+	passedOn    event = func(f *Facts) { f.Given.Names, f.Awaited = false, f.Given }
+	damaged     event = func(f *Facts) { f.Given.Damaged = true }
+	olderRun    event = func(f *Facts) { f.Given.Sequence = 9 }
+	olderCount  event = func(f *Facts) { f.Given.Count = 19 }
+	unstamped   event = func(f *Facts) { f.Given.Count, f.Given.For = 0, nil }
+	restored    event = func(f *Facts) { f.Given.Against, f.Buffer.Against = witness, witness }
+	distrusted  event = func(f *Facts) { f.Store.Marker.Unwitnessed = true }
+	overwritten event = func(f *Facts) { f.Store.Marker.Overwritten = true }
+	copied      event = func(f *Facts) { f.Store.Identity = "copy" }
+	rebooted    event = func(f *Facts) { f.Buffer = nil }
+	otherRun    event = func(f *Facts) { f.Store.Run = new(int64(8)) }
+	starting    event = func(f *Facts) { f.Buffer.Runs[1] = 8 }
+	newRing     event = func(f *Facts) { f.Buffer.SameRing = false }
+	ringEnded   event = func(f *Facts) { f.Buffer.RingOpen = false }
+	later       event = func(f *Facts) { f.Store.Reading = 1 << 60 }
+	stalled     event = func(f *Facts) { f.Buffer.Bounds.High = math.MaxInt64 }
+	earlier     event = func(f *Facts) { f.Store.Reading = 49 }
+	remounted   event = func(f *Facts) { f.Buffer.Elsewhere = true }
+	noWitness   event = func(f *Facts) { f.Buffer.For = nil }
+	grown       event = func(f *Facts) { f.Store.Size++ }
+	shrunk      event = func(f *Facts) { f.Store.Size-- }
+)
+
 func TestDecide(t *testing.T) {
-	type event func(*Facts)
-	var (
-		drained  event = func(f *Facts) { f.Given.Dirty = false }
-		released event = func(f *Facts) { f.Store.Marker.InUse = false }
-		leftOut  event = func(f *Facts) { f.Given, f.Awaited = nil, f.Given }
-		replaced event = func(f *Facts) {
-			f.Given, f.Awaited, f.Buffer.RingOpen, f.Buffer.SameRing = &Side{}, f.Given, false, false
-		}
-		lost        event = func(f *Facts) { f.Awaited = nil }
-		unmarked    event = func(f *Facts) { f.Store.Marker, f.Store.Run = nil, nil }
-		passedOn    event = func(f *Facts) { f.Given.Names, f.Awaited = false, f.Given }
-		damaged     event = func(f *Facts) { f.Given.Damaged = true }
-		olderRun    event = func(f *Facts) { f.Given.Sequence = 9 }
-		olderCount  event = func(f *Facts) { f.Given.Count = 19 }
-		unstamped   event = func(f *Facts) { f.Given.Count, f.Given.For = 0, nil }
-		restored    event = func(f *Facts) { f.Given.Against, f.Buffer.Against = witness, witness }
-		distrusted  event = func(f *Facts) { f.Store.Marker.Unwitnessed = true }
-		overwritten event = func(f *Facts) { f.Store.Marker.Overwritten = true }
-		copied      event = func(f *Facts) { f.Store.Identity = "copy" }
-		rebooted    event = func(f *Facts) { f.Buffer = nil }
-		otherRun    event = func(f *Facts) { f.Store.Run = new(int64(8)) }
-		starting    event = func(f *Facts) { f.Buffer.Runs[1] = 8 }
-		newRing     event = func(f *Facts) { f.Buffer.SameRing = false }
-		ringEnded   event = func(f *Facts) { f.Buffer.RingOpen = false }
-		later       event = func(f *Facts) { f.Store.Reading = 1 << 60 }
-		stalled     event = func(f *Facts) { f.Buffer.Bounds.High = math.MaxInt64 }
-		earlier     event = func(f *Facts) { f.Store.Reading = 49 }
-		remounted   event = func(f *Facts) { f.Buffer.Elsewhere = true }
-		noWitness   event = func(f *Facts) { f.Buffer.For = nil }
-		grown       event = func(f *Facts) { f.Store.Size++ }
-		shrunk      event = func(f *Facts) { f.Store.Size-- }
-	)
 	for name, c := range map[string]struct {
 		events   []event
 		refusal  Refusal
@@ -81,7 +94,12 @@ func TestDecide(t *testing.T) {
 		"our own write after a stall":             {events: []event{stalled, later, noWitness}},
 		"a remount that lost the time":            {events: []event{earlier}},
 		"a remount under another number":          {events: []event{remounted, later}},
+		"a copy of the store, by force":           {events: []event{copied, passedOn, restored, rebooted, forced}},
+		"an older copy, by force":                 {events: []event{olderRun, forced}},
+		"a damaged side file, by force":           {[]event{damaged, forced}, Damaged, nil},
+		"force, while another is awaited":         {[]event{replaced, forced}, NotGiven, nil},
 		"a dirty side file from another disk":     {[]event{passedOn}, OtherStore, nil},
+		"an empty one that is bound to another":   {[]event{drained, passedOn, bound}, OtherStore, nil},
 		"a store used without it since":           {[]event{released}, Stale, nil},
 		"a copy of it from an earlier run":        {[]event{olderRun}, Stale, nil},
 		"a copy of it from this run":              {[]event{olderCount}, Stale, nil},
@@ -105,12 +123,32 @@ func TestDecide(t *testing.T) {
 		"a remount with no witness":               {[]event{remounted, noWitness}, None, ErrUnrecognised},
 		"an earlier time with no witness":         {[]event{earlier, noWitness}, None, ErrUnrecognised},
 	} {
-		facts := killed()
-		for _, happen := range c.events {
-			happen(&facts)
-		}
-		if got := Decide(facts); got.Refusal != c.refusal || !errors.Is(got.SetAside, c.setAside) {
+		if got := after(c.events); got.Refusal != c.refusal || !errors.Is(got.SetAside, c.setAside) {
 			t.Errorf("%s: %+v, want %d and %v", name, got, c.refusal, c.setAside)
+		}
+	}
+}
+
+func TestCopiesAreKeptOnlyOfAnUntouchedStore(t *testing.T) {
+	for name, c := range map[string]struct {
+		events    []event
+		untouched bool
+	}{
+		"a kill":                                 {nil, true},
+		"a power cut":                            {[]event{rebooted, later}, true},
+		"a stop that left the store whole":       {[]event{drained, rebooted, released}, false},
+		"the same, and the store shows its rest": {[]event{drained, rebooted, released, rested}, true},
+		"a write after that":                     {[]event{drained, rebooted, released, rested, later}, false},
+		"an earlier time after that":             {[]event{drained, rebooted, released, rested, earlier}, false},
+		"another daemon after that":              {[]event{drained, rebooted, released, rested, otherRun}, false},
+		"a write after a kill":                   {[]event{later}, false},
+		"a restore after a drain":                {[]event{drained, restored, rebooted}, false},
+		"a store overwritten after a drain":      {[]event{drained, rebooted, overwritten}, false},
+		"an old copy of the side file":           {[]event{drained, rebooted, released, rested, olderRun}, false},
+		"a new state folder":                     {[]event{unmarked}, false},
+	} {
+		if got := after(c.events); got.Refusal != None || got.Untouched != c.untouched {
+			t.Errorf("%s: %+v", name, got)
 		}
 	}
 }

@@ -25,7 +25,8 @@ const (
 // store was last served with. Its keys are a stored format.
 type Marker struct {
 	ID       string `json:"journal"`
-	Sequence uint64 `json:"sequence"` // of the side file then
+	Kind     string `json:"kind,omitempty"` // of the side file; empty for a journal
+	Sequence uint64 `json:"sequence"`       // of the side file then
 	Path     string `json:"path"`
 	Store    string `json:"store"` // the store's identity then; a copy has another
 	// InUse is false once the store has been whole without that side file. The marker
@@ -36,8 +37,15 @@ type Marker struct {
 	// Overwritten is set once a run has seen another program replace the store's contents.
 	Overwritten bool  `json:"overwritten,omitempty"`
 	Run         int64 `json:"run,omitempty"`
+	Rest        Rest  `json:"rest,omitzero"`
 
 	Count uint64 `json:"-"` // of the side file's stamp; it is kept apart, as it changes often
+}
+
+// Rest is how a clean stop left a store whose token and meter show every later write.
+type Rest struct {
+	Run     int64 `json:"run"`
+	Reading int64 `json:"reading"`
 }
 
 // Carrier is a store's own room for a marker. Where that returns ENOTSUP, the state
@@ -80,7 +88,7 @@ func ReadMarks(carrier Carrier, stateDir, identity string) (*Marks, error) {
 		err = json.Unmarshal(text, k.marker)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("cannot tell whether the backing store needs a journal: read %s: %w", place, err)
+		return nil, fmt.Errorf("cannot tell whether the backing store needs a journal or a cache: read %s: %w", place, err)
 	}
 	onStore, _, _ := carrier.Attribute(countAttribute)
 	inFolder, _ := os.ReadFile(k.path("count-%x"))
