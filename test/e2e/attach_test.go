@@ -32,10 +32,10 @@ func nextRelease(t *testing.T) string {
 // `make takeovers` runs the long form.
 func TestAttachedFileSystemsOutliveTheDaemon(t *testing.T) {
 	t.Parallel()
-	disks, kills, restarts := "ext4 xfs-journal", 3, 1
+	disks, kills, restarts := "ext4 xfs-journal ext4-cache", 3, 1
 
 	if os.Getenv("COALESCED_TAKEOVERS") != "" {
-		disks, kills, restarts = "ext4 ext4-journal xfs xfs-journal", 50, 10
+		disks, kills, restarts = "ext4 ext4-journal ext4-cache xfs xfs-journal xfs-cache", 50, 10
 	}
 	settings := fmt.Sprintf("disks=(%s) kills=%d restarts=%d seed=%s\n", disks, kills, restarts, cmp.Or(os.Getenv("COALESCED_SEED"), "1"))
 	t.Log(settings)

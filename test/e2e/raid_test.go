@@ -30,6 +30,30 @@ umount /mnt
 detach
 stop
 
+# With a cache, the mount outlives kills, and the array needs the cache until it is drained.
+truncate -s 24M /srv/ssd
+cached=(--backing /dev/md0 --cache "$(losetup --find --show /srv/ssd)")
+cp /out/serve.log /out/plain.log
+serve "${cached[@]}" --buffer 1MiB --attach /dev/nbd0
+mount /dev/nbd0 /mnt
+for round in 1 2; do
+	dd if=/dev/urandom of=/mnt/cached$round bs=64k count=160 oflag=direct status=none &
+	writer=$!
+	until /in/coalesced status --control /run/disk.control --json | grep -E '"writes":[0-9]{2}.*"drained":false' >/dev/null; do sleep 0.1; done
+	kill -KILL $daemon
+	wait $daemon || :
+	serve "${cached[@]}" --buffer 1MiB --attach /dev/nbd0
+	wait $writer
+done
+cksum /mnt/direct* /mnt/cached* >sums
+umount /mnt
+stop
+grep -q 'the cache holds data that the backing store lacks' /out/serve.log
+if /in/coalesced serve --backing /dev/md0 2>refusal; then false; fi
+grep -q 'not whole without its cache' refusal
+/in/coalesced cache drain "${cached[@]}"
+losetup --detach "${cached[3]}"
+
 e2fsck -fn /dev/md0
 mount -o ro /dev/md0 /mnt
 cksum /mnt/direct* /mnt/cached* | diff sums -
@@ -43,7 +67,7 @@ echo "parity mismatches: $(<$md/mismatch_cnt)"
 	if mismatches := numberIn(t, result.output, `parity mismatches: (\d+)`); mismatches != 0 {
 		t.Errorf("%d sectors have wrong parity", mismatches)
 	}
-	log := string(readFile(t, result.out+"/serve.log"))
+	log := string(readFile(t, result.out+"/plain.log"))
 	if geometry := "chunk=64KiB data_disks=3 parity_disks=1 stripe_offset=0"; !strings.Contains(log, geometry) {
 		t.Errorf("the log lacks %q:\n%s", geometry, log)
 	}

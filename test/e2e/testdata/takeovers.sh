@@ -57,6 +57,7 @@ choose_settings() { # ROUND
 	program=${programs[$1 % 2]}
 	flags=(--buffer "${buffers[$1 / 2 % 3]}" --block-size "${blocks[$1 / 2 % 4]}" --size "${size}MiB")
 	[[ $name != *-journal ]] || flags+=(--journal "/srv/$name.journal" --journal-size 16MiB)
+	[[ $name != *-cache ]] || flags+=(--cache "/srv/$name.cache" --cache-size 16MiB)
 }
 
 exercise() {
@@ -109,6 +110,11 @@ exercise() {
 	grep -q 'msg=ready .* version=next' "/out/$name.log"
 	(($(grep -c 'attached /dev' "/out/$name.log") == 1))
 
+	if [[ $name == *-cache ]]; then
+		grep -q 'msg=ready .* cache_dirty_bytes=[1-9]' "/out/$name.log"
+		/in/coalesced cache drain --backing "/srv/$name" --cache "/srv/$name.cache" &>"/out/$name.drain" || { cat "/out/$name.drain" && false; }
+		rm "/srv/$name.cache"
+	fi
 	# The backing file alone holds it all.
 	$check "/srv/$name" &>"/out/$name.check" || { cat "/out/$name.check" && false; }
 	mount -o loop "/srv/$name" "$dir"
