@@ -16,7 +16,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "The backing store or journal of {{ $labels.instance }} is failing"
+          summary: "The backing store, cache or journal of {{ $labels.instance }} is failing"
           description: The daemon may hold the only copy of some data. Do not stop it before you have read `coalesced status`.
 
       - alert: CoalescedStorageStalled
@@ -24,14 +24,17 @@ groups:
           min_over_time(coalesced_not_durable_bytes[10m]) > 0
           and increase(coalesced_backing_written_bytes_total[10m]) == 0
           and increase(coalesced_journal_written_bytes_total[10m]) == 0
+          unless increase(coalesced_cache_written_bytes_total[10m]) > 0
         for: 10m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} holds unsaved data and writes nothing"
-          description: The backing store or the journal hangs, unless max_age is longer than ten minutes.
+          description: The backing store, the cache or the journal hangs, unless max_age is longer than ten minutes.
 
       - alert: CoalescedStorageErrors
-        expr: increase(coalesced_backing_errors_total[15m]) + increase(coalesced_journal_errors_total[15m]) > 0
+        expr: >-
+          increase(coalesced_backing_errors_total[15m]) + increase(coalesced_journal_errors_total[15m]) > 0
+          or increase(coalesced_cache_errors_total[15m]) > 0
         labels: {severity: warning}
         annotations:
           summary: "The storage of {{ $labels.instance }} returned errors"
@@ -68,7 +71,7 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "{{ $labels.instance }} gives its backing store more work than no daemon would"
-          description: Set write_mode to auto, unless the store needs whole blocks. A journal helps in either mode.
+          description: Set write_mode to auto, unless the store needs whole blocks. A cache or a journal helps in either mode.
 
       - alert: CoalescedJournalWouldHelp
         expr: >-
@@ -79,4 +82,4 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "Flushes force most of the writes to the backing store of {{ $labels.instance }}"
-          description: With a journal, flushed data could stay buffered.
+          description: With a cache or a journal, flushed data could stay buffered.

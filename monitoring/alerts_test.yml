@@ -22,6 +22,12 @@ tests:
       - {series: 'coalesced_backing_cost_total{instance="healthy"}', values: 0+1010x90}
       - {series: 'coalesced_unbuffered_cost_total{instance="healthy"}', values: 0+1000x90}
 
+      - {series: 'coalesced_not_durable_bytes{instance="cached"}', values: 4096+0x90}
+      - {series: 'coalesced_backing_written_bytes_total{instance="cached"}', values: 0+0x90}
+      - {series: 'coalesced_journal_written_bytes_total{instance="cached"}', values: 0+0x90}
+      - {series: 'coalesced_cache_written_bytes_total{instance="cached"}', values: 0+4096x90}
+
+      - {series: 'coalesced_cache_errors_total{instance="worn"}', values: 0+1x90}
       - {series: 'coalesced_backing_cost_total{instance="costly"}', values: 0+5000x90}
       - {series: 'coalesced_unbuffered_cost_total{instance="costly"}', values: 0+1000x90}
       - {series: 'up{job="coalesced",instance="down"}', values: 0+0x90}
@@ -46,6 +52,7 @@ tests:
           - {labels: '{alertname="CoalescedStorageFailing",instance="failing"}', value: 1}
           - {labels: '{alertname="CoalescedStorageStalled",instance="stalled"}', value: 1}
           - {labels: '{alertname="CoalescedStorageErrors",instance="flaky"}', value: 1}
+          - {labels: '{alertname="CoalescedStorageErrors",instance="worn"}', value: 1}
           - {labels: '{alertname="CoalescedRequestErrors",instance="refusing"}', value: 1}
           - {labels: '{alertname="CoalescedNeedsAttention",instance="neglected"}', value: 1}
           - {labels: '{alertname="CoalescedWritersWaiting",instance="overloaded"}', value: 1}
