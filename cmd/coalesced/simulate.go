@@ -25,7 +25,7 @@ import (
 type simulateFlags struct {
 	buffers, blocks, schedulers []string
 	sectorSize, volume, plot    string
-	raid                        string
+	raid, cacheSize             string
 	requestCost                 string
 	seed                        uint64
 	ignoreFlushes, writesOnly   bool
@@ -39,7 +39,7 @@ func newSimulateCommand() *cobra.Command {
 		Short: "Show what the daemon would save on a trace",
 		Long: `Simulate runs a block trace through each scheduler and counts the block
 operations. It then shows what "serve" would send to the store, with and without
-a journal, for the writes alone and with the reads, and ends with a line of advice.
+a journal or a cache, for the writes alone and with the reads, and ends with a line of advice.
 
 TRACE is a file, or - for standard input. It may be the CSV of "serve --record",
 the text of blkparse, ftrace, biosnoop or nbdkit's log filter, a fio iolog (v2
@@ -48,6 +48,7 @@ or compressed with gzip or bzip2. The format is detected. From a trace of severa
 disks, choose one with --volume.`,
 		Example: `  coalesced simulate disk.csv --buffer 16MiB --ignore-flushes
   coalesced simulate disk.csv --buffer 4M,16M,64M --block-size 64K,256K --plot sweep.svg
+  coalesced simulate disk.csv --cache-size 20GiB --raid 3+1:512KiB
   blkparse -i sda | coalesced simulate - --scheduler primal-dual,lru --json`,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) != 1 {
@@ -61,6 +62,7 @@ disks, choose one with --volume.`,
 	flags.SortFlags = false
 	flags.StringSliceVar(&f.buffers, "buffer", []string{size.Format(defaults.BufferSize)}, "buffer `sizes`; a list gives a sweep")
 	flags.StringSliceVar(&f.blocks, "block-size", []string{size.Format(defaults.BlockSize)}, "block `sizes`; a list gives a sweep; with --raid, its stripe")
+	flags.StringVar(&f.cacheSize, "cache-size", "", "also run the daemon with a cache device of this `size`")
 	flags.StringSliceVar(&f.schedulers, "scheduler", scheduler.Names(),
 		"`names` of the rules to compare; the offline ones are "+strings.Join(scheduler.OfflineNames(), ", "))
 	flags.StringVar(&f.requestCost, "request-cost", size.Format(plan.DefaultRequestCost), "the `size` that takes the store as long as one request")
@@ -143,6 +145,11 @@ func (f *simulateFlags) simulateOptions(blockGiven bool) (opts simulate.Options,
 	opts.Costs = new(plan.Costs)
 	if opts.Costs.Request, err = parseNonZeroSize("--request-cost", f.requestCost); err != nil {
 		return opts, err
+	}
+	if f.cacheSize != "" {
+		if opts.CacheSize, err = parseNonZeroSize("--cache-size", f.cacheSize); err != nil {
+			return opts, err
+		}
 	}
 	if f.raid != "" {
 		if err := parseRAID(f.raid, opts.Costs); err != nil {

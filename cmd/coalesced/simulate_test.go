@@ -134,6 +134,8 @@ func TestSimulateExplainsBadInput(t *testing.T) {
 		{"", "- --scheduler=best", exitUsage, `unknown scheduler "best"`},
 		{"", "- --raid=5", exitUsage, "as in 3+1:512KiB"},
 		{"", "- --raid=3+1:1000", exitUsage, "is not possible"},
+		{"", "- --cache-size=1M", exitUsage, "16MiB to 1TiB"},
+		{"", "- --cache-size=1T", exitUsage, "within 4GiB of memory"},
 		{"", "- --sector-size=0", exitUsage, "--sector-size"},
 		{"", "- --plot=trace.csv", exitUsage, "must end in .svg"},
 		{twoBlocks, "- --sector-size=4k", exitUsage, "is for SPC traces"},
@@ -197,6 +199,32 @@ func TestSimulateCountsReads(t *testing.T) {
 		if _, out, errOut := simulateInput(mostlyReads.String(), "-", "--block-size=16k", "--scheduler=lru", args); !strings.Contains(out, want) {
 			t.Errorf("%s: stderr %q, and no %q in:\n%s", args, errOut, want, out)
 		}
+	}
+}
+
+// Each of 256 blocks is written in four passes, which only a cache can join, and then read twice.
+func TestSimulateAdvisesACache(t *testing.T) {
+	trace := "op,offset,length\n"
+	for pass := range 6 {
+		for i := range 256 {
+			if block := i * 77 % 256 << 21; pass < 4 {
+				trace += fmt.Sprintf("write,%d,4096\nflush,0,0\n", block+pass*4096)
+			} else {
+				trace += fmt.Sprintf("read,%d,16384\n", block)
+			}
+		}
+	}
+	args := []string{"-", "--buffer=64k", "--cache-size=64M", "--scheduler=lru"}
+	_, out, errOut := simulateInput(trace, append(args, "--json")...)
+	var report struct {
+		Workload struct{ Cache, Journal struct{ Writes, Reads int } }
+	}
+	err := json.Unmarshal([]byte(out), &report)
+	if w := report.Workload; err != nil || w.Cache.Writes != 256 || w.Cache.Reads != 0 || w.Journal.Writes < 1000 || w.Journal.Reads < 256 {
+		t.Errorf("%v, stderr %q: %s", err, errOut, out)
+	}
+	if _, out, _ = simulateInput(trace, args...); !strings.Contains(out, "and a cache of 64MiB: the reads and writes would cost 0.18") {
+		t.Error(out)
 	}
 }
 

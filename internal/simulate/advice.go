@@ -10,7 +10,7 @@ import (
 
 const (
 	// worthwhile is the highest cost ratio for which the daemon is advised, and
-	// the share of it that a journal must reach to be advised.
+	// the share of it that a journal or a cache must reach to be advised.
 	worthwhile = 0.8
 	// asGood is how much dearer a smaller buffer may be, and still be advised.
 	asGood = 1.05
@@ -26,7 +26,13 @@ func (r *Report) ratios() (withJournal, without float64) {
 
 // advice returns one line on the best of the sizes. Each report has a Forecast.
 func advice(reports []*Report) string {
-	cost := func(r *Report) float64 { with, without := r.ratios(); return min(with, without) }
+	cost := func(r *Report) float64 {
+		with, without := r.ratios()
+		if r.CacheBytes > 0 {
+			return min(with, without, r.Workload.Cache.CostRatio)
+		}
+		return min(with, without)
+	}
 	best := slices.MinFunc(reports, func(a, b *Report) int { return cmp.Compare(cost(a), cost(b)) })
 	least := cost(best)
 	for _, r := range reports {
@@ -48,6 +54,9 @@ func advice(reports []*Report) string {
 		return "Advice: do not use it here: the trace has no writes." + caveat
 	case least > worthwhile:
 		return fmt.Sprintf("Advice: do not use it here: with %s %s would still cost %.2f of what they do now.%s", sizes, work, least, caveat)
+	case min(with, without) > worthwhile || cost(best) <= worthwhile*min(with, without):
+		return fmt.Sprintf("Advice: use it with %s and a cache of %s: %s would cost %.2f of what they do now, and %.2f with a journal instead.",
+			sizes, size.Format(best.CacheBytes), work, cost(best), with)
 	case t.Flushes+t.FUA == 0 && t.Writes > 0:
 		return fmt.Sprintf("Advice: use it with %s, and with a journal if the workload flushes, which this trace does not show: "+
 			"%s would cost %.2f of what they do now.%s", sizes, work, with, caveat)

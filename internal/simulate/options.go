@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"coalesced/internal/cache"
 	"coalesced/internal/defaults"
 	"coalesced/internal/plan"
 	"coalesced/internal/size"
@@ -38,6 +39,8 @@ type Options struct {
 	Costs *plan.Costs
 	// Replay adds a Workload too, if the daemon can run at all sizes within MaxReplayMemory.
 	Replay bool
+	// CacheSize, if not 0, adds a cache device to the Workload.
+	CacheSize int64
 }
 
 func (o Options) replays() bool {
@@ -48,6 +51,10 @@ func (o Options) replays() bool {
 	for _, block := range o.Blocks {
 		for _, buffer := range o.Buffers {
 			daemon := daemonOptions(Size{buffer, block}, o)
+			if o.CacheSize > 0 {
+				cached := cacheOptions(Size{buffer, block}, o)
+				memory += cached.Above().Memory() + cached.Memory(o.CacheSize)
+			}
 			if memory += 2 * daemon.Memory(); daemon.Validate() != nil || memory > MaxReplayMemory {
 				return false
 			}
@@ -108,5 +115,16 @@ func (o Options) Validate() error {
 				size.Format(MaxTotalBuffer))
 		}
 	}
-	return nil
+	return o.validateCache()
+}
+
+func (o Options) validateCache() error {
+	if o.CacheSize == 0 {
+		return nil
+	}
+	if err := cache.CheckSize(o.CacheSize); err != nil || o.replays() {
+		return err
+	}
+	return fmt.Errorf("a cache is simulated with buffers of 16KiB or more, and within %s of memory for all sizes together: run fewer or smaller ones at a time",
+		size.Format(MaxReplayMemory))
 }

@@ -26,6 +26,7 @@ type Source func() (trace.Request, error)
 type Report struct {
 	BufferBytes   int64     `json:"buffer_bytes"`
 	BlockBytes    int64     `json:"block_bytes"`
+	CacheBytes    int64     `json:"cache_bytes,omitempty"`
 	K             int       `json:"k"`
 	Seed          uint64    `json:"seed"`
 	IgnoreFlushes bool      `json:"ignore_flushes"`
@@ -115,7 +116,7 @@ func prepare(opts Options) (reports []*Report, consumers []consumer, err error) 
 		for _, bufferSize := range opts.Buffers {
 			size := Size{Buffer: bufferSize, Block: block}
 			report := &Report{
-				BufferBytes: size.Buffer, BlockBytes: size.Block, K: size.Pages(), Seed: opts.Seed,
+				BufferBytes: size.Buffer, BlockBytes: size.Block, CacheBytes: opts.CacheSize, K: size.Pages(), Seed: opts.Seed,
 				IgnoreFlushes: opts.IgnoreFlushes, WritesOnly: opts.WritesOnly,
 				Results: make([]Result, len(opts.Schedulers)),
 			}
@@ -238,17 +239,17 @@ func (r *Report) complete(summary Summary) {
 	if f := r.Daemon; f != nil {
 		compare(&f.NoDaemon, &f.NoJournal, &f.Journal)
 	}
-	if w := r.Workload; w != nil && summary.Reads == 0 {
+	if w := r.Workload; w != nil && summary.Reads == 0 && w.Cache == nil {
 		r.Workload = nil
 	} else if w != nil {
-		compare(&w.NoDaemon, &w.NoJournal, &w.Journal)
+		compare(&w.NoDaemon, &w.NoJournal, &w.Journal, w.Cache)
 	}
 }
 
 // compare sets the cost ratios, over the first.
 func compare(all ...*Traffic) {
 	for _, t := range all {
-		if all[0].Cost > 0 {
+		if t != nil && all[0].Cost > 0 {
 			t.CostRatio = t.Cost / all[0].Cost
 		}
 	}

@@ -17,10 +17,10 @@ func Text(reports []*Report) string {
 		fmt.Fprintf(&out, "\nbuffer %s (k = %d), block %s\n", size.Format(r.BufferBytes), r.K, size.Format(r.BlockBytes))
 		out.WriteString(align(r.rows()))
 		if f := r.Daemon; f != nil {
-			fmt.Fprintf(&out, "\nwhat serve would send, at %s a request\n%s", size.Format(f.RequestCostBytes), align(trafficRows(f.NoDaemon, f.NoJournal, f.Journal)))
+			fmt.Fprintf(&out, "\nwhat serve would send, at %s a request\n%s", size.Format(f.RequestCostBytes), align(trafficRows(f.NoDaemon, f.NoJournal, f.Journal, nil)))
 		}
 		if w := r.Workload; w != nil {
-			fmt.Fprintf(&out, "\nthe whole workload, with its reads\n%s", align(trafficRows(w.NoDaemon, w.NoJournal, w.Journal)))
+			fmt.Fprintf(&out, "\nthe whole workload, with its reads\n%s", align(trafficRows(w.NoDaemon, w.NoJournal, w.Journal, w.Cache)))
 		}
 	}
 	if reports[0].Daemon != nil {
@@ -65,17 +65,21 @@ func (r *Report) rows() [][]string {
 	return append(rows, []string{"lower bound", humanize.Comma(r.LowerBound), "-", "-", percent(r.LowerBound)})
 }
 
-func trafficRows(noDaemon, noJournal, journal Traffic) [][]string {
+func trafficRows(noDaemon, noJournal, journal Traffic, cached *Traffic) [][]string {
 	row := func(name string, t Traffic) []string {
 		return []string{
 			name, humanize.Comma(t.Writes), size.Approx(t.WriteBytes), humanize.Comma(t.Reads), size.Approx(t.ReadBytes),
 			fmt.Sprintf("%.2f", t.CostRatio),
 		}
 	}
-	return [][]string{
+	rows := [][]string{
 		{"", "writes", "written", "reads", "read", "cost over no daemon"},
 		row("no daemon", noDaemon), row("no journal", noJournal), row("with a journal", journal),
 	}
+	if cached != nil {
+		rows = append(rows, row("with a cache", *cached))
+	}
+	return rows
 }
 
 // align sets the first column flush left and the others flush right.

@@ -10,6 +10,7 @@ import (
 	"coalesced/coalesce"
 	"coalesced/internal/address"
 	"coalesced/internal/aligned"
+	"coalesced/internal/cache"
 	"coalesced/internal/plan"
 	"coalesced/internal/trace"
 )
@@ -18,16 +19,17 @@ const (
 	// MaxReplayMemory is the most that the daemons of all sizes may take together.
 	MaxReplayMemory = 4 << 30
 
-	replayedDiskSize = 1 << 62
+	replayedDiskSize = 1 << 59  // a cache takes no more
 	maxRequest       = 32 << 20 // as the NBD server takes
 )
 
 // Workload is all that a trace causes at the store, its reads included. It comes from
 // running the daemon's own code, whose timing can move it a little.
 type Workload struct {
-	NoDaemon  Traffic `json:"no_daemon"`
-	NoJournal Traffic `json:"no_journal"`
-	Journal   Traffic `json:"journal"`
+	NoDaemon  Traffic  `json:"no_daemon"`
+	NoJournal Traffic  `json:"no_journal"`
+	Journal   Traffic  `json:"journal"`
+	Cache     *Traffic `json:"cache,omitempty"` // with its last drain
 }
 
 // daemonOptions are those of `serve` at its defaults, but with no clock.
@@ -47,7 +49,40 @@ func (w *Workload) consumers(size Size, opts Options) ([]consumer, error) {
 	if err != nil {
 		return nil, errors.Join(err, without.finish())
 	}
-	return []consumer{meter{*opts.Costs, &w.NoDaemon}, without, filtered{consumer: with, ignoreFlushes: true}}, nil
+	all := []consumer{meter{*opts.Costs, &w.NoDaemon}, without, filtered{consumer: with, ignoreFlushes: true}}
+	if opts.CacheSize == 0 {
+		return all, nil
+	}
+	w.Cache = new(Traffic)
+	cached, err := newCachedPlayer(newNullStore(*opts.Costs, w.Cache), opts.CacheSize, cacheOptions(size, opts))
+	if err != nil {
+		return nil, errors.Join(err, without.finish(), with.finish())
+	}
+	return append(all, cached), nil
+}
+
+func cacheOptions(size Size, opts Options) cache.Options {
+	return cache.Options{Disk: daemonOptions(size, opts), QuickZeroes: true}
+}
+
+// cachedPlayer has a real cache below its disk, with no device.
+type cachedPlayer struct {
+	*player
+	cache *cache.Cache
+}
+
+func newCachedPlayer(store backend.Backend, size int64, opts cache.Options) (p cachedPlayer, err error) {
+	if p.cache, err = cache.Simulate(store, size, opts); err != nil {
+		return p, err
+	}
+	if p.player, err = newPlayer(p.cache, p.cache.Above()); err != nil {
+		return p, errors.Join(err, p.cache.Close())
+	}
+	return p, nil
+}
+
+func (p cachedPlayer) finish() error {
+	return errors.Join(p.player.finish(), p.cache.Drain(context.Background()), p.cache.Close())
 }
 
 // player sends a trace to a real disk. All data is zeroes.
