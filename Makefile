@@ -90,7 +90,7 @@ powercut-bugs: ## Put known bugs in, one at a time, and require the power cuts t
 kills: ## Kill the daemon under unflushed writes 1,000 times, and a simulated one as often
 	COALESCED_KILLS=1000 $(GO) test ./coalesce ./test/e2e -run '^TestKill(sLoseNothing)?$$' -count=1 -timeout 0 -v
 
-takeovers: test-tools ## Kill the daemon 50 times under each of four mounted file systems, in the guest
+takeovers: test-tools ## Kill the daemon 50 times under each of six mounted file systems, in the guest
 	COALESCED_TEST_ALL=1 $(GO) test -exec "$(AS_ROOT) env COALESCED_TAKEOVERS=1 COALESCED_SEED=$(SEED) GUEST_TIMEOUT=7200" \
 		./test/e2e -run '^TestAttachedFileSystemsOutliveTheDaemon$$' -count=1 -timeout 0 -v
 

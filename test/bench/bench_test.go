@@ -26,7 +26,7 @@ func smallSettings(t *testing.T, args ...string) settings {
 }
 
 func TestEachKindOfRowRunsAndResumes(t *testing.T) {
-	s := smallSettings(t, "-rows=slow/ext4-sqlite|slow/fio-zipf|under-load|read-4k-q32-c4|64MiB-on-1GiB|crash/|s3/slow-trickle|s3-start/10000$")
+	s := smallSettings(t, "-rows=slow/ext4-sqlite|slow/fio-zipf|under-load|read-4k-q32-c4|64MiB-on-1GiB|crash/|cache/|s3/slow-trickle|s3-start/10000$")
 	s.program = filepath.Join(t.TempDir(), "coalesced")
 	testenv.Run(t, "env", "CGO_ENABLED=0", "go", "build", "-trimpath", "-buildvcs=false", "-o", s.program, "coalesced/cmd/coalesced")
 	var first, second, progress strings.Builder
@@ -70,7 +70,7 @@ func TestServerThatSavesNothingIsCaught(t *testing.T) {
 func TestGuestCheckWantsWhatWasPlayed(t *testing.T) {
 	dir := t.TempDir()
 	disk, early, all := filepath.Join(dir, "disk"), filepath.Join(dir, "early.csv"), filepath.Join(dir, "all.csv")
-	start := trace.Header + "write,0,8192,0\nwrite,4608,512,0\nflush,0,0,0\nwrite,65536,4096,1\n"
+	start := trace.Header + "write,0,8192,0\nwrite,4608,512,0\nflush,0,0,0\nread,0,16384,0\nwrite,65536,4096,1\n"
 	for path, text := range map[string]string{disk: string(make([]byte, 1<<20)), early: start, all: start + "write,4096,4096,0\n"} {
 		if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
 			t.Fatal(err)
@@ -95,13 +95,13 @@ func TestRAIDReportLeavesOutRunsThatHung(t *testing.T) {
 	}
 	text := report(settings{scale: 1}, results{
 		counted(small, bareArray.name, 1000, 40),
-		counted(large, "coalesced-journal", 100, 30),
+		counted(large, "coalesced-cache", 100, 30),
 		counted(large, "bcache", 400, 20),
 		{Row: large, Peer: "bcache", Hung: true},
 		{Row: large, Peer: "md-journal", Hung: true},
 	})
 	for _, want := range []string{
-		"|coalesced-journal|1|0|100|30|0.25|0.10|0.75|", "|bcache|2|1|400|20|1.00|0.40|0.50|", "|md-journal|1|1||||||",
+		"|coalesced-cache|1|0|100|30|0.25|0.10|0.75|", "|bcache|2|1|400|20|1.00|0.40|0.50|", "|md-journal|1|1||||||",
 	} {
 		if !strings.Contains(strings.ReplaceAll(text, " ", ""), want) {
 			t.Errorf("the report lacks %s:\n%s", want, text)

@@ -15,7 +15,7 @@ import (
 
 // inGuest is the part of a RAID row that raid.sh runs on a block device:
 //
-//	play TRACE DEVICE          sends the trace's writes and flushes, then a flush
+//	play TRACE DEVICE          sends the trace's requests, checks its reads, and flushes
 //	check TRACE DEVICE OFFSET  wants every page that play wrote, from OFFSET on
 func inGuest(args []string) error {
 	play, check := len(args) == 3 && args[0] == "play", len(args) == 4 && args[0] == "check"
@@ -41,10 +41,10 @@ func inGuest(args []string) error {
 	return checkDirect(args[2], offset, requests)
 }
 
-// playDirect keeps up to slowDepth writes in flight. A write waits for those that
-// it overlaps, a flush waits for all, and nothing starts during a flush or FUA write.
+// playDirect keeps up to slowDepth requests in flight. One waits for those that
+// it conflicts with, a flush waits for all, and nothing starts during a flush or FUA write.
 func playDirect(path string, requests []trace.Request) error {
-	plain, err := os.OpenFile(path, os.O_WRONLY|syscall.O_DIRECT, 0)
+	plain, err := os.OpenFile(path, os.O_RDWR|syscall.O_DIRECT, 0)
 	if err != nil {
 		return err
 	}
@@ -55,7 +55,8 @@ func playDirect(path string, requests []trace.Request) error {
 	}
 	defer func() { _ = fua.Close() }()
 
-	m, p := newModel(), &player{slots: make([]slot, slowDepth), replies: make(chan reply, slowDepth)}
+	m := newModel()
+	p := &player{model: m, slots: make([]slot, slowDepth), replies: make(chan reply, slowDepth)}
 	for _, r := range slices.Concat(requests, flushOnly) {
 		span := trace.Request{Op: r.Op, Offset: r.Offset, Length: r.Length}
 		if err := p.awaitRoom(span); err != nil {
@@ -67,11 +68,17 @@ func playDirect(path string, requests []trace.Request) error {
 			s.data = aligned.Bytes(int(r.Length))
 		}
 		data := s.data[:r.Length]
-		switch {
+		switch s.answer = nil; {
+		case r.Op == trace.Read:
+			s.busy, s.request, s.answer = true, span, data
+			go func() {
+				_, err := plain.ReadAt(data, r.Offset)
+				p.replies <- reply{uint64(cookie), err}
+			}()
 		case r.Op == trace.Flush:
 			err = plain.Sync()
 		case r.Op != trace.Write:
-			err = errors.New("the trace may hold only writes and flushes")
+			err = errors.New("the trace may hold only reads, writes and flushes")
 		case r.FUA:
 			m.write(data, r.Offset)
 			_, err = fua.WriteAt(data, r.Offset)

@@ -63,7 +63,7 @@ func exit(err error) {
 func parseSettings(args []string) (settings, error) {
 	var s settings
 	flags := flag.NewFlagSet("bench", flag.ContinueOnError)
-	rows := flags.String("rows", "", "run the rows that match this `regexp`, such as ^slow/, ^hot/, ^scale/, ^crash/, ^raid/ or ^s3")
+	rows := flags.String("rows", "", "run the rows that match this `regexp`, such as ^slow/, ^hot/, ^scale/, ^crash/, ^cache/, ^pgbench/, ^raid/ or ^s3")
 	peers := flags.String("peers", "", "run the servers that match this `regexp`")
 	flags.BoolVar(&s.list, "list", false, "list the rows and their servers, and run nothing")
 	flags.IntVar(&s.repeats, "repeats", 3, "runs of each row on each server")
@@ -72,7 +72,7 @@ func parseSettings(args []string) (settings, error) {
 	flags.BoolVar(&s.resume, "resume", false, "keep the results in -out, and add the runs that they lack")
 	flags.StringVar(&s.out, "out", "dist/bench", "`folder` for results.jsonl, report.md and bench.svg")
 	flags.StringVar(&s.dir, "dir", "/var/tmp", "`folder` for disk images; it needs 4 GiB, and sparse files of 8 TiB")
-	flags.StringVar(&s.journalDir, "journal-dir", "", "`folder` for the journal (default: as -dir)")
+	flags.StringVar(&s.journalDir, "journal-dir", "", "`folder` for the journal or the cache (default: as -dir)")
 	flags.StringVar(&s.program, "coalesced", "bin/coalesced", "`path` of the program")
 	flags.StringVar(&s.guest, "guest", "scripts/guest", "`path` of the script that boots the RAID rows' guest")
 	flags.StringVar(&s.s3Server, "s3-server", "scripts/s3-server", "`path` of the script that runs the object store")

@@ -37,12 +37,13 @@ const (
 
 // In front of the slow device.
 var (
+	withCache      = peer{name: "coalesced-cache", role: ours, command: frontCommand + " --cache JOURNAL --cache-size 256MiB"}
 	withJournal    = peer{name: "coalesced-journal", role: ours, command: frontCommand + " --journal JOURNAL"}
 	withoutJournal = peer{name: "coalesced", role: ours, command: frontCommand}
 	passThrough    = peer{name: "nbdkit-nbd", command: nbdkitCommand + "nbd socket=DEVICE shared=true"}
 	qemuInFront    = peer{name: "qemu-nbd", command: qemuCommand + "nbd+unix:///?socket=DEVICE"}
 
-	slowPeers = []peer{withJournal, withoutJournal, passThrough, nbdkitCache("64K"), nbdkitCache("256K"), qemuInFront}
+	slowPeers = []peer{withCache, withJournal, withoutJournal, passThrough, nbdkitCache("64K"), nbdkitCache("256K"), qemuInFront}
 )
 
 // nbdkitCache runs with its default block and with ours, since which is better

@@ -16,10 +16,11 @@ import (
 )
 
 const (
-	raidRequests = 20_000
-	smallCache   = 64 << 20
+	smallCache = 64 << 20
 	// largeCache holds all that the requests write.
 	largeCache = 512 << 20
+	// busyCache holds a fifth of the pages that the excerpt of ext4-pgbench writes.
+	busyCache = 128 << 20
 	// hungMark is what raidScript prints when no disk has done anything for a while.
 	hungMark = "the contender has hung"
 )
@@ -33,6 +34,7 @@ var (
 	kernelCaches = []peer{
 		{name: "dm-writecache", command: "writecache"},
 		{name: "bcache", command: "bcache"},
+		{name: "dm-cache", command: "dm_cache"},
 		{name: "md-journal", command: "md_journal"},
 	}
 )
@@ -41,22 +43,33 @@ func onArray(name, flags string) peer {
 	return peer{name: name, role: ours, command: "coalesced serve --backing /dev/md0 " + flags}
 }
 
+// excerpt is the part of a trace that a RAID row replays: its writes and flushes, and
+// perhaps its reads.
+type excerpt struct {
+	trace       string
+	skip, count int
+	reads       bool
+}
+
+func (e excerpt) row(cache int64, peers ...peer) row {
+	name, kinds := e.trace, "writes and flushes"
+	if e.reads {
+		name, kinds = name+"-reads", "reads, "+kinds
+	}
+	return row{
+		name: raidRowName(name, cache), about: fmt.Sprintf("the %s among %d requests, after the first %d", kinds, e.count, e.skip),
+		table: raidTable, store: raidArray, excerpt: e, cache: cache, peers: append(peers, kernelCaches...),
+	}
+}
+
 func raidRows() (rows []row) {
+	cached, journaled := onArray("coalesced-cache", "--buffer 16MiB --cache $cache"), onArray("coalesced-journal", "--buffer 16MiB --journal $cache")
 	for _, name := range []string{"ext4-sqlite", "ext4-fio-zipf"} {
-		for _, c := range []struct {
-			cache int64
-			peers []peer
-		}{
-			{smallCache, []peer{
-				onArray("coalesced-journal", "--buffer 16MiB --journal $cache"), onArray("coalesced", "--buffer 16MiB"), bareArray,
-			}},
-			{largeCache, []peer{onArray("coalesced-journal", "--buffer 224MiB --journal $cache")}},
-		} {
-			rows = append(rows, row{
-				name: raidRowName(name, c.cache), table: raidTable, store: raidArray, trace: name, cache: c.cache,
-				peers: append(c.peers, kernelCaches...),
-			})
-		}
+		e := excerpt{trace: name, count: 20_000}
+		rows = append(rows, e.row(smallCache, cached, journaled, onArray("coalesced", "--buffer 16MiB"), bareArray), e.row(largeCache, cached))
+	}
+	for _, reads := range []bool{false, true} {
+		rows = append(rows, excerpt{"ext4-pgbench", 100_000, 150_000, reads}.row(busyCache, cached, journaled, bareArray))
 	}
 	return rows
 }
@@ -102,13 +115,14 @@ func (t *trial) runGuest() error {
 
 // packGuest writes the script, and the folder that it works in.
 func (t *trial) packGuest() error {
-	requests, err := tracefile.Read(filepath.Join(t.settings.traces, t.row.trace+".csv.gz"))
+	e := t.row.excerpt
+	requests, err := tracefile.Read(filepath.Join(t.settings.traces, e.trace+".csv.gz"))
 	if err != nil {
 		return err
 	}
 	csv := []byte(trace.Header)
-	for _, r := range requests[:min(t.scaled(raidRequests), len(requests))] {
-		if r.Op == trace.Write || r.Op == trace.Flush {
+	for _, r := range requests[e.skip:][:t.scaled(e.count)] {
+		if r.Op == trace.Write || r.Op == trace.Flush || r.Op == trace.Read && e.reads {
 			csv = r.AppendCSV(csv)
 			t.result.Requests++
 		}

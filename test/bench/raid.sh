@@ -47,6 +47,21 @@ bcache() {
 	}
 }
 
+dm_cache() {
+	array
+	modprobe -a dm-cache dm-cache-smq
+	# Its metadata has a device of its own, so it gets all of the flash for data.
+	table="0 $(blockdev --getsz /dev/md0) cache $(loop metadata 16M) $cache /dev/md0 128 1 writeback"
+	dmsetup create front --noudevsync --table "$table smq 0"
+	dmsetup mknodes
+	front=/dev/mapper/front
+	drain() {
+		dmsetup reload front --table "$table cleaner 0"
+		dmsetup resume --noudevsync front
+		until dmsetup status front | awk '{exit $14 != 0}'; do sleep 0.5; done
+	}
+}
+
 md_journal() {
 	array --write-journal "$cache"
 	echo write-back >/sys/block/md0/md/journal_mode
@@ -99,7 +114,7 @@ modprobe -a loop raid456
 mount -t tmpfs -o size=3G tmp /mnt
 members=()
 for i in 1 2 3 4; do
-	members+=("$(loop "member$i" 800M)")
+	members+=("$(loop "member$i" 2800M)")
 	# Then it is sent no flushes. The kernel counts those as writes too, unless they
 	# stand in for FUA, so they could not be taken out of the count afterwards.
 	echo 'write through' >"/sys/block/${members[-1]#/dev/}/queue/write_cache"

@@ -88,8 +88,8 @@ var layouts = [...]layout{
 		"RAID 5",
 		fmt.Sprintf("Each run boots a guest under QEMU's software emulation, not KVM, so only counts are given. "+
 			"The array is an md RAID 5 of four loop devices with 64 KiB chunks, and a row's name ends with the size of the cache device. "+
-			"The writes and flushes among a trace's first %d requests are replayed in whole pages, up to %d at once, and the cache is drained. "+
-			"Requests and MiB are the member disks' reads and writes. A run that hung is left out of the figures.", raidRequests, slowDepth),
+			"Requests are replayed in whole pages, up to %d at once, and the cache is drained. "+
+			"Requests and MiB are the member disks' reads and writes. A run that hung is left out of the figures.", slowDepth),
 		[]column{
 			{"hung", func(c cell) string { return fmt.Sprint(len(c.runs) - len(c.runs.sorted(result.seconds))) }},
 			spread("requests", "%.0f", result.deviceRequests),
@@ -99,9 +99,11 @@ var layouts = [...]layout{
 			{"MiB / bare array's", againstBareArray(result.deviceMiB)},
 		},
 	},
-	objectTable: objectLayout,
-	startTable:  startLayout,
-	crashTable:  crashLayout,
+	objectTable:   objectLayout,
+	startTable:    startLayout,
+	crashTable:    crashLayout,
+	cacheTable:    cacheLayout,
+	databaseTable: databaseLayout,
 }
 
 var cpuColumn = spread("CPU per request, µs", "%.1f", func(r result) float64 { return r.cpuPerRequest() * 1e6 })
@@ -160,10 +162,12 @@ func againstBestCache(c cell) string {
 	return ratio(c.runs.median(result.deviceRequests), fewest)
 }
 
-// The bare array has no cache device, and so runs on only one row of each trace.
+// The bare array has no cache device, and so runs on only the first row of each excerpt.
 func againstBareArray(figure func(result) float64) func(cell) string {
 	return func(c cell) string {
-		return ratio(c.runs.median(figure), c.all.of(raidRowName(c.row.trace, smallCache), bareArray.name).median(figure))
+		rows := raidRows()
+		first := rows[slices.IndexFunc(rows, func(r row) bool { return r.excerpt == c.row.excerpt })]
+		return ratio(c.runs.median(figure), c.all.of(first.name, bareArray.name).median(figure))
 	}
 }
 
@@ -192,7 +196,7 @@ func report(s settings, all results) string {
 	if s.scale != 1 {
 		fmt.Fprintf(&out, "**Only %v of the work was done, so these figures mean nothing.**\n\n", s.scale)
 	}
-	fmt.Fprintf(&out, "- Machine: %s\n- Images: %s\n- Journal: %s\n", describeMachine(), describeFolder(s.dir), describeFolder(s.journalDir))
+	fmt.Fprintf(&out, "- Machine: %s\n- Images: %s\n- Journal or cache: %s\n", describeMachine(), describeFolder(s.dir), describeFolder(s.journalDir))
 	var versions []string
 	for _, r := range all {
 		if !r.Hung {

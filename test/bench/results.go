@@ -36,6 +36,7 @@ type result struct {
 	ReadMedian      float64 `json:"read_p50_seconds,omitempty"`
 	Read99          float64 `json:"read_p99_seconds,omitempty"`
 	DeviceOperation float64 `json:"device_operation_seconds,omitempty"`
+	BareSeconds     float64 `json:"bare_seconds,omitempty"` // of the same writes, sent straight to the cache's disk
 }
 
 // deviceCounts are the slow device's own, or the sum of the array's members.

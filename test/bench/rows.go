@@ -31,6 +31,8 @@ const (
 	objectTable
 	startTable
 	crashTable
+	cacheTable
+	databaseTable
 )
 
 // row is a piece of work, and the servers that do it.
@@ -40,9 +42,9 @@ type row struct {
 	table    table
 	store    store
 	diskSize int64
-	buffer   int64  // in scaleTable
-	trace    string // in raidTable
-	cache    int64  // in raidTable: the size of the cache device
+	buffer   int64   // in scaleTable
+	excerpt  excerpt // in raidTable
+	cache    int64   // in raidTable: the size of the cache device
 	peers    []peer
 	// work sets the trial's result, and leaves everything in the backing store.
 	work func(*trial) (imageCheck, error)
@@ -56,7 +58,7 @@ const (
 )
 
 func allRows() []row {
-	return slices.Concat(slowRows(), hotRows(), scaleRows(), crashRows(), raidRows(), objectRows())
+	return slices.Concat(slowRows(), hotRows(), scaleRows(), crashRows(), cacheRows(), databaseRows(), raidRows(), objectRows())
 }
 
 func slowRows() (rows []row) {
@@ -96,11 +98,11 @@ func slowRows() (rows []row) {
 	return append(rows, row{
 		name: "slow/flush-each-write", about: fmt.Sprintf("%d uniform writes of 4 KiB on a used disk, each followed by a flush", flushedWrites),
 		store: usedSlowDevice, diskSize: disk, work: flushEachWrite,
-		peers: []peer{withJournal, withoutJournal, passThrough, qemuInFront},
+		peers: []peer{withCache, withJournal, withoutJournal, passThrough, qemuInFront},
 	}, row{
 		name: "slow/read-under-load", table: latencyTable, store: usedSlowDevice, diskSize: disk, work: readUnderLoad,
 		about: fmt.Sprintf("%d reads of unbuffered pages, one at a time, while another connection keeps the buffer full", timedReads),
-		peers: []peer{withJournal, withoutJournal, passThrough},
+		peers: []peer{withCache, withJournal, withoutJournal, passThrough},
 	})
 }
 
