@@ -84,7 +84,7 @@ func (t *trial) runGuest() error {
 		return err
 	}
 	began := time.Now()
-	guest, err := t.start("env", "GUEST_IN="+t.file("in"), "GUEST_OUT="+t.file("out"), "GUEST_MEM=4096", t.settings.guest, t.file("raid.sh"))
+	guest, err := t.start("env", "GUEST_IN="+t.file("in"), "GUEST_OUT="+t.file("out"), "GUEST_MEM=4096", "GUEST_TIMEOUT=3600", t.settings.guest, t.file("raid.sh"))
 	if err != nil {
 		return err
 	}
