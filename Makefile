@@ -27,7 +27,7 @@ BENCH_DEBS := $(CLIENT_DEBS) $(GUEST_DEBS) $(S3_DEBS) e2fsprogs nbd-server:nbd-s
 AS_ROOT = $(if $(SUDO),$(SUDO) --preserve-env=GOPROXY$(comma)GOFLAGS$(comma)COALESCED_TEST_ALL env PATH='$(PATH)')
 comma := ,
 
-.PHONY: build bin/coalesced run test-tools test lint compat record-release upgrades powercut powercut-bugs kills takeovers fuzz search bench clean help
+.PHONY: build bin/coalesced run test-tools test lint compat record-release upgrades powercut powercut-cache powercut-bugs kills takeovers fuzz search bench clean help
 
 build: bin/coalesced ## Build bin/coalesced (the default)
 
@@ -83,6 +83,9 @@ upgrades: test-tools $(RELEASED) ## Build the RELEASES from git's history, and o
 
 powercut: ## Simulate CUTS (a million) power cuts, on all cores
 	COALESCED_POWER_CUTS=$(CUTS) GOGC=200 $(GO) test ./coalesce -run '^TestPowerCut$$' -count=1 -timeout 0 -v
+
+powercut-cache: ## The same for a cache device and its store, from SEED (1) on, on one core
+	COALESCED_POWER_CUTS=$(CUTS) COALESCED_SEED=$(SEED) GOGC=800 $(GO) test ./internal/cache -run '^TestPowerCut$$' -cpu 1 -count=1 -timeout 0 -v
 
 powercut-bugs: ## Put known bugs in, one at a time, and require the power cuts to catch each
 	GO='$(GO)' scripts/powercut-bugs
