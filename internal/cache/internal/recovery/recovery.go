@@ -161,10 +161,13 @@ func (s *scan) place(position int64) place { return s.places[position%int64(len(
 
 // followTail applies the records that may not have been synced, as far as they arrived.
 func (s *scan) followTail() {
-	page := aligned.Bytes(address.PageSize)
+	var data []byte
+	if len(s.tail) > 0 {
+		data = aligned.Bytes(int(min(int64(s.Edits()), s.Slots)) * address.PageSize)
+	}
 	for position := s.Synced; ; position++ {
 		r := s.tail[position]
-		if r == nil || position > 0 && r.Head().Previous != s.End.Previous || !s.arrived(r, page) {
+		if r == nil || position > 0 && r.Head().Previous != s.End.Previous || !s.arrived(r, data) {
 			if s.place(position).after < 0 && s.State != format.Stopped {
 				s.damaged(fmt.Sprintf("record %d, which may have been synced, cannot be read", position))
 			}
@@ -177,10 +180,31 @@ func (s *scan) followTail() {
 
 // arrived reports whether the device has the dirty data of a record. A slot that cannot be
 // read is no sign of a torn write, so it is left to be found as a damaged page.
-func (s *scan) arrived(r format.Record, page []byte) bool {
+func (s *scan) arrived(r format.Record, data []byte) bool {
+	var run []format.Edit
 	for i := range r.Edits() {
 		e := r.Edit(i)
-		if e.Written && format.ReadFull(s.device, page, s.SlotOffset(e.Slot)) == nil && format.PageSum(e.Entry.Page, e.Entry.Valid, page) != e.Entry.Sum {
+		if !e.Written {
+			continue
+		}
+		if len(run) > 0 && e.Slot != run[len(run)-1].Slot+1 {
+			if !s.runArrived(run, data) {
+				return false
+			}
+			run = run[:0]
+		}
+		run = append(run, e)
+	}
+	return len(run) == 0 || s.runArrived(run, data)
+}
+
+// runArrived is for neighbouring slots.
+func (s *scan) runArrived(run []format.Edit, data []byte) bool {
+	if format.ReadFull(s.device, data[:len(run)*address.PageSize], s.SlotOffset(run[0].Slot)) != nil {
+		return len(run) == 1 || s.runArrived(run[:len(run)/2], data) && s.runArrived(run[len(run)/2:], data)
+	}
+	for i, e := range run {
+		if format.PageSum(e.Entry.Page, e.Entry.Valid, data[i*address.PageSize:][:address.PageSize]) != e.Entry.Sum {
 			return false
 		}
 	}
