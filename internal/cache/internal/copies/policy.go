@@ -38,12 +38,16 @@ type Policy struct {
 
 func ghostsFor(slots int64) int64 { return slots/2 + 1 }
 
+// ringFor has room past the small queue's share. Copies come in bursts, and what overflowed
+// would join the main queue unused.
+func ringFor(slots int64) int64 { return 2*slots/smallShare + 1 }
+
 // Memory returns the bytes that a policy takes.
-func Memory(slots int64) int64 { return (slots/smallShare+1)*4 + ghostsFor(slots)*2 }
+func Memory(slots int64) int64 { return ringFor(slots)*4 + ghostsFor(slots)*2 }
 
 // New counts the copies that the table has among the main queue.
 func New(table *index.Table) *Policy {
-	return &Policy{table: table, small: make([]format.Slot, table.Slots()/smallShare+1), ghosts: make([]uint16, ghostsFor(table.Slots()))}
+	return &Policy{table: table, small: make([]format.Slot, ringFor(table.Slots())), ghosts: make([]uint16, ghostsFor(table.Slots()))}
 }
 
 func (p *Policy) ghost(page int64) (place *uint16, print uint16) {
