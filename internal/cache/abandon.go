@@ -85,7 +85,7 @@ func (c *Cache) Abandon(ctx context.Context) error {
 	return c.longRequest(ctx, func(ctx context.Context) error {
 		if log := c.holdings.Log; log.Err() == nil {
 			// Most of it goes while clients need not wait.
-			if err := c.withMark(ctx, log.Settle); err != nil && !errors.Is(err, ErrLost) && log.Err() == nil {
+			if err := c.withMark(ctx, nothing); err != nil && !errors.Is(err, ErrLost) && log.Err() == nil {
 				return err
 			}
 			_ = log.Commit(c.holdings.Changed()) // what this misses, the next Sync reports
@@ -114,7 +114,7 @@ func (c *Cache) leave(ctx context.Context) error {
 		f.leaving = false
 		c.mu.Broadcast()
 	}()
-	if f.err = c.withMark(ctx, func() error { return nil }); f.err != nil && !errors.Is(f.err, ErrLost) {
+	if f.err = c.withMark(ctx, nothing); f.err != nil && !errors.Is(f.err, ErrLost) {
 		return f.err
 	}
 	lost := !c.holdings.Drained()
@@ -133,6 +133,8 @@ func (c *Cache) leave(ctx context.Context) error {
 	f.abandoned = true
 	return nil
 }
+
+func nothing() error { return nil }
 
 // disown sees to it that no start puts the cache's data over what bypasses it.
 func (c *Cache) disown(lost bool) error {

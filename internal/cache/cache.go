@@ -109,16 +109,21 @@ func (c *Cache) WriteAt(p []byte, offset int64) (int, error) {
 	return len(p), nil
 }
 
-// Trim acts on whole pages, as Options.QuickZeroes says. It zeroes those that are lost in any case.
+// Trim acts on whole pages, as Options.QuickZeroes says. It does nothing if it would have to
+// wait long for the store, but zeroes the pages that are lost in any case.
 func (c *Cache) Trim(offset, length int64) error {
 	return c.requestAt(offset, length, func(s address.Span) error {
-		if s = c.layout.InwardTo(address.PageSize, s); c.config.QuickZeroes {
-			return c.erase(s, holdings.Hole)
-		}
+		s = c.layout.InwardTo(address.PageSize, s)
 		for _, lost := range c.holdings.LostIn(s) {
 			if err := c.erase(lost.OutwardTo(address.PageSize).Clip(s), holdings.Hole); err != nil {
 				return err
 			}
+		}
+		switch {
+		case !c.access.RoomToTrim():
+			return nil
+		case c.config.QuickZeroes:
+			return c.erase(s, holdings.Hole)
 		}
 		return c.erase(s, holdings.Hint)
 	})

@@ -35,15 +35,14 @@ const (
 type mode uint8
 
 const (
-	normal    mode = iota
-	inline         // it starts no goroutine
-	simulated      // and has no data
+	inline   mode = 1 << iota // it starts no goroutine
+	dataless                  // its slots are neither written nor read
 )
 
 // Open takes up a cache. It writes to the device, but neither writes nor syncs the store until
 // Start. What it refuses, it leaves as it found it.
 func Open(ctx context.Context, store, device backend.Backend, o Options) (*Cache, error) {
-	return open(ctx, store, device, o, normal)
+	return open(ctx, store, device, o, 0)
 }
 
 // Simulate returns a started cache of a size, with no device, no data and no goroutine. Its
@@ -59,7 +58,7 @@ func Simulate(store backend.Backend, size int64, o Options) (*Cache, error) {
 		return nil, err
 	}
 	o.Contents = &Contents{Identity: identityOf(h), header: h, found: recovery.Found{Table: table}}
-	c, err := open(context.Background(), store, nowhere(size), o, simulated)
+	c, err := open(context.Background(), store, nowhere(size), o, inline|dataless)
 	if err == nil {
 		c.Start()
 	}
@@ -164,7 +163,7 @@ func (c *Cache) assemble(b backend.Backend, found recovery.Found, m mode) error 
 	log := commit.New(c.mu, c.device, c.header, found.Table, found.End)
 	c.holdings = holdings.New(holdings.Parts{
 		Mu: c.mu, Layout: c.layout, Table: found.Table, Log: log, Logger: c.options.Disk.Logger,
-		Pool: slots.New(c.mu, c.device, m == simulated, g, found.Table, log), Policy: copies.New(found.Table),
+		Pool: slots.New(c.mu, c.device, m&dataless != 0, g, found.Table, log), Policy: copies.New(found.Table),
 	}, rule, found.Zeroes, found.End.Oldest)
 	log.OnFailure = c.deviceFailed
 	log.Oldest = func() int64 {
@@ -174,7 +173,7 @@ func (c *Cache) assemble(b backend.Backend, found recovery.Found, m mode) error 
 		return 0
 	}
 	c.config = c.options.writeback(c.layout)
-	c.config.Inline = m != normal
+	c.config.Inline = m&inline != 0
 	c.keeper, _ = b.(backend.StateKeeper)
 	c.store = store.New(c.mu, b, c.layout)
 	c.queue = writeback.New(c.holdings, c.store, c.config)

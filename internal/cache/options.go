@@ -85,8 +85,9 @@ func (o Options) Memory(size int64) int64 {
 	o = o.withDefaults()
 	g := format.GeometryFor(min(max(size, MinSize), MaxSize))
 	rule := o.scheduler(g)
-	return index.Memory(g.Slots) + copies.Memory(g.Slots) + int64(rule.Pages/rule.Grain)*itemMemory +
+	heap := copies.Memory(g.Slots) + int64(rule.Pages/rule.Grain)*itemMemory +
 		commit.Memory(g) + slots.Memory(g) + holdings.Memory(g) + o.writeback(address.Layout{}).Memory(o.Disk.BlockSize) + access.Memory
+	return index.Memory(g.Slots) + heap + heap/4 // the daemon lets a quarter more be garbage
 }
 
 // Above returns the options for the Disk above the cache. That passes on what was written

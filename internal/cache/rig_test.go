@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"coalesced/backend"
 	"coalesced/coalesce"
 	"coalesced/test/faultstore"
 )
@@ -54,10 +55,12 @@ func (r *rig) load(images []faultstore.Image) {
 	r.store, r.device = r.machine.Load(images[0]), r.machine.Load(images[1])
 }
 
-func (r *rig) start() *rig {
+func (r *rig) start() *rig { return r.startOn(r.store) }
+
+func (r *rig) startOn(store backend.Backend) *rig {
 	r.t.Helper()
 	var err error
-	r.Cache, err = Open(context.Background(), r.store, r.device, r.options)
+	r.Cache, err = Open(context.Background(), store, r.device, r.options)
 	must(r.t, err)
 	r.Start()
 	return r

@@ -28,13 +28,7 @@ func (c *Cache) RecordConsistent(ctx context.Context, moment time.Time) error {
 			return err
 		}
 		if log := c.holdings.Log; log.Err() == nil {
-			err := c.withMark(ctx, func() error {
-				if err := log.Settle(); err != nil {
-					return err
-				}
-				return record()
-			})
-			if recording || log.Err() == nil {
+			if err := c.withMark(ctx, record); recording || log.Err() == nil {
 				return err
 			}
 		}
@@ -103,6 +97,9 @@ func (c *Cache) withMark(ctx context.Context, then func() error) error {
 		if err := c.queue.SyncStore(); err != nil {
 			return fmt.Errorf("sync the backing store: %w", err)
 		}
+	}
+	if h.Log.Err() == nil {
+		_ = h.Log.Settle() // so that a start knows what is clean and what is lost; a failure has its own consequences
 	}
 	if err := h.MarkErr(); err != nil {
 		return err

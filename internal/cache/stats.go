@@ -17,6 +17,7 @@ type Stats struct {
 	Drained                      bool  // the store lacks no write or zero
 	Abandoned                    bool  // everything bypasses the cache
 	OldestAge                    time.Duration
+	Stall                        time.Duration // for which write-back has had no answer, once that is 10 s
 
 	ReadHitBytes, ReadMissBytes int64
 	FillReadsSaved              int64 // blocks whose write-back would have read the store but for clean copies
@@ -33,7 +34,7 @@ func (c *Cache) Stats() Stats {
 	log, pool := h.Log.Counts(), h.Pool.Counts()
 	s := Stats{
 		Size: c.header.Size, DirtyBytes: h.Table.Dirty * address.PageSize, CleanBytes: h.Table.Clean * address.PageSize,
-		LostBytes: h.Table.Lost * address.PageSize, Drained: h.Drained(), Abandoned: c.failure.abandoned,
+		LostBytes: h.Table.Lost * address.PageSize, Drained: h.Drained(), Abandoned: c.failure.abandoned, Stall: c.queue.Stall(),
 		ReadHitBytes: reads.Hit, ReadMissBytes: reads.Missed, FillReadsSaved: c.queue.Counts().FillReadsSaved,
 		DeviceReadBytes: pool.ReadBytes, DeviceWriteBytes: pool.WriteBytes + log.WriteBytes, DeviceSyncs: log.Syncs,
 		DeviceErrors: int64(h.Counts().Damaged), DeviceErr: h.Log.Err(),

@@ -125,11 +125,18 @@ func (a *Access) Erase(s address.Span, kind holdings.Kind) error {
 	return nil
 }
 
+// RoomToTrim waits for room for an erasure, unless that could take hours.
+func (a *Access) RoomToTrim() bool {
+	for patience := a.queue.Patience(); a.queue.ErasureLoad() >= 1 && a.refusal() == nil; {
+		if a.Holding() || a.queue.Stall() > 0 || a.queue.Await(context.Background(), &patience) != nil {
+			return false
+		}
+	}
+	return true
+}
+
 func (a *Access) erasePiece(s address.Span, kind holdings.Kind) error {
 	for patience := a.queue.Patience(); a.queue.ErasureLoad() >= 1 && a.refusal() == nil; {
-		if kind == holdings.Hint && a.Holding() {
-			return nil // a drain may take hours, and the store is free to ignore a trim
-		}
 		if err := a.queue.Await(context.Background(), &patience); err != nil {
 			return err
 		}

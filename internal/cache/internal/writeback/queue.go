@@ -35,6 +35,7 @@ const (
 	slotsPerStep = 1 << 12
 	// stagingBudget caps the workers' buffers together, though two are always allowed.
 	stagingBudget = 16 << 20
+	stallTime     = 10 * time.Second
 )
 
 // ErrStuck is what a wait returns if no goroutine could ever end it.
@@ -109,6 +110,7 @@ type Queue struct {
 	dissolved        format.Slot
 	cursor           format.Slot // where the search for owed pages goes on
 	lastWrite        time.Time
+	answered         time.Time // when the running step began, or the store last took a write
 	idle             bool
 	pressure         int // write-backs left to start with fewer workers
 
@@ -145,7 +147,7 @@ func (q *Queue) Start() {
 	if q.started {
 		return
 	}
-	q.started, q.running = true, true
+	q.started, q.running, q.answered = true, true, time.Now()
 	q.err = q.SyncStore()
 	q.running = false
 	if q.config.Inline {
@@ -201,7 +203,17 @@ func (q *Queue) Missed() { q.pressure = readPressureOps }
 func (q *Queue) Tick() {
 	q.wanted = true
 	q.idle = q.config.IdleDrain > 0 && time.Since(q.lastWrite) >= q.config.IdleDrain
-	q.Nudge()
+	if q.Nudge(); q.Stall() > 0 {
+		q.Mu.Broadcast()
+	}
+}
+
+// Stall returns how long a round has got no further, if that is long, or else 0.
+func (q *Queue) Stall() time.Duration {
+	if since := time.Since(q.answered); q.running && since >= stallTime {
+		return since
+	}
+	return 0
 }
 
 // Nudge has the work done that is worth doing.
@@ -245,7 +257,7 @@ func (q *Queue) step() bool {
 	if work == nil {
 		return false
 	}
-	q.running = true
+	q.running, q.answered = true, time.Now()
 	work(q)
 	q.running = false
 	q.Mu.Broadcast()
@@ -306,6 +318,7 @@ func (q *Queue) Write(p []byte, s address.Span, why Reason) error {
 	if _, err := q.store.Write(p, s, false); err != nil {
 		return err
 	}
+	q.answered = time.Now()
 	q.counts.Writes[why]++
 	q.counts.Work = q.counts.Work.Plus(q.config.Costs.Write(s))
 	return nil

@@ -222,7 +222,7 @@ func (q *Queue) Send(s address.Span, kind holdings.Kind) error {
 		if err != nil {
 			return err
 		}
-		s.From = e.To
+		s.From, q.answered = e.To, time.Now()
 	}
 	return nil
 }
