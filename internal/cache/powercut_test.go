@@ -48,12 +48,12 @@ func TestPowerCut(t *testing.T) {
 		})
 	}
 	t.Logf("%+v", total)
-	if !t.Failed() && min(total.states, total.abandoned, total.failures, total.hits) == 0 {
+	if !t.Failed() && min(total.states, total.abandoned, total.failures, total.hits, total.lostSectors) == 0 {
 		t.Error("a kind of event never came up")
 	}
 }
 
-type tally struct{ cuts, lives, states, abandoned, failures, hits int }
+type tally struct{ cuts, lives, states, abandoned, failures, hits, lostSectors int }
 
 // gate is a call that waits to take effect, or to return.
 type gate struct {
@@ -71,10 +71,11 @@ type world struct {
 	random *rand.Rand
 	failed bool
 
-	machine       *faultstore.Machine
-	store, device *faultstore.Store
-	model         *versions
-	disowned      bool // as the store's marker would say
+	machine           *faultstore.Machine
+	store, device     *faultstore.Store
+	model             *versions
+	disowned, givenUp bool    // as the store's marker would say
+	readFaults        float64 // of the device; only these can lose pages
 
 	life
 }
@@ -98,6 +99,7 @@ func newWorld(t *testing.T, seed uint64, total *tally) *world {
 	w := &world{t: t, seed: seed, total: total, random: rand.New(rand.NewPCG(seed, 1))}
 	g := format.Geometry{Slots: int64(pick(w, 8, 16, 24, 48)), RecordSize: int64(pick(w, 512, 512, 1024)), Batch: int64(pick(w, 1, 2, 4))}
 	image := make([]byte, pick(w, 12, 24, 40)*page+pick(w, 0, 3)*sector)
+	w.readFaults = pick(w, 0, 0, 0, 0.2)
 	w.model = newVersions(image, stamp(image[len(image)/sector/4*sector:], 0))
 	w.load([]faultstore.Image{faultstore.NewImage(image), faultstore.Blank(g.End())})
 	must(t, format.Create(w.device, g, g.End(), ""))
@@ -119,6 +121,14 @@ func (w *world) require(what string, err error) {
 		w.failed = true
 		w.t.Errorf("after %d cuts, seed %d: %s: %v", w.total.cuts, w.seed, what, err)
 	}
+}
+
+// unlessLost excuses lost pages, if the device's reads may fail.
+func (w *world) unlessLost(err error) error {
+	if w.readFaults > 0 && errors.Is(err, ErrLost) {
+		return nil
+	}
+	return err
 }
 
 func (w *world) chooseOptions() Options {
@@ -168,7 +178,7 @@ func (w *world) openGate() {
 	case onDevice && (w.broken || w.chance(w.deviceFaults)):
 		w.shaky, w.broken = true, w.broken || w.chance(0.5)
 		fallthrough
-	case g.call.Store == w.store && w.chance(w.storeFaults):
+	case g.call.Store == w.store && w.chance(w.storeFaults), g.call.Store == w.device && !onDevice && w.chance(w.readFaults):
 		w.forgetful = w.forgetful || g.call.Kind == faultstore.Sync
 		w.total.failures++
 		g.open <- errInjected
@@ -186,8 +196,8 @@ func (w *world) client(request func(outside func(func() error) error)) {
 		request(func(call func() error) error {
 			w.Unlock()
 			err := call()
-			if w.Lock(); err != nil && w.storeFaults == 0 && !w.shaky && !w.dead {
-				w.require("a request with no failure under it", err)
+			if w.Lock(); w.storeFaults == 0 && !w.shaky && !w.dead {
+				w.require("a request with no failure under it", w.unlessLost(err))
 			}
 			return err
 		})
@@ -327,8 +337,8 @@ func (w *world) onAbandon(lost bool) error {
 	if w.dead || w.chance(0.3) {
 		return errInjected
 	}
-	if w.disowned = true; lost {
-		w.require("the abandonment", errors.New("wrong data: pages are lost"))
+	if w.disowned, w.givenUp = true, lost; lost {
+		w.require("wrong data at the abandonment", w.unlessLost(ErrLost))
 	}
 	w.total.abandoned++
 	return nil
@@ -339,28 +349,49 @@ func (w *world) cut() {
 	w.examine(w.machine.CutImages())
 }
 
-// examine returns the disk that a start on these images shows. It must be the same once the
-// store alone has it, as after any eviction.
+// examine returns the disk that a start on these images shows, or nil if it is rightly refused.
 func (w *world) examine(images []faultstore.Image) []byte {
-	disk := images[0].Bytes()
+	m := faultstore.NewMachine(0)
+	store, device, disk := m.Load(images[0]), m.Load(images[1]), images[0].Bytes()
+	if id, _ := Identify(device); w.givenUp || id.State == GivenUp && w.readFaults > 0 {
+		return nil
+	}
 	if !w.disowned {
-		m, o := faultstore.NewMachine(0), w.chooseOptions()
-		store := m.Load(images[0])
-		c, err := open(context.Background(), store, m.Load(images[1]), o, inline)
-		if err != nil {
-			w.require("a start", fmt.Errorf("wrong data: %w", err))
-			return disk
-		}
-		c.Start()
-		_, err = c.ReadAt(disk, 0)
-		if err = errors.Join(err, c.Drain(context.Background()), c.Close()); err != nil {
-			w.require("after a cut", fmt.Errorf("wrong data: %w", err))
-		} else if !bytes.Equal(store.Durable(), disk) {
-			w.require("after a cut", errors.New("wrong data: the drained store differs from what was read"))
-		}
+		w.require("wrong data after a cut", w.readTwice(store, device, disk))
 	}
 	w.require("after a cut", w.model.check(disk, 0, w.model.flushed()))
 	return disk
+}
+
+// readTwice requires that the disk is the same once the store alone has it, as after any eviction.
+func (w *world) readTwice(store, device *faultstore.Store, disk []byte) error {
+	c, err := open(context.Background(), store, device, w.chooseOptions(), inline)
+	if err != nil {
+		return err
+	}
+	c.Start()
+	var lost []int
+	if _, err = c.ReadAt(disk, 0); w.unlessLost(err) != nil {
+		return err
+	}
+	for offset := 0; err != nil && offset < len(disk); offset += sector {
+		if _, err := c.ReadAt(disk[offset:][:sector], int64(offset)); err != nil {
+			lost = append(lost, offset)
+		}
+	}
+	drained := c.Drain(context.Background())
+	if err := errors.Join(w.unlessLost(drained), c.Close()); err != nil || (drained == nil) != (lost == nil) {
+		return errors.Join(err, fmt.Errorf("with %d lost sectors, the drain gave %v", len(lost), drained))
+	}
+	stored := store.Durable()
+	for _, offset := range lost {
+		stamp(disk[offset:][:sector], unreadable-1)
+		stamp(stored[offset:][:sector], unreadable-1)
+	}
+	if w.total.lostSectors += len(lost); !bytes.Equal(stored, disk) {
+		return errors.New("the drained store differs from what was read")
+	}
+	return nil
 }
 
 // live runs one process, and reports whether another can follow.
@@ -369,6 +400,9 @@ func (w *world) live() bool {
 	defer w.Unlock()
 	w.total.lives++
 	found := w.examine([]faultstore.Image{faultstore.NewImage(w.store.Bytes()), faultstore.NewImage(w.device.Bytes())})
+	if found == nil {
+		return false
+	}
 	w.life = life{calm: true}
 	w.machine.SetHook(w.wait)
 	w.machine.SetAfter(func() { _ = w.wait(faultstore.Call{}) })

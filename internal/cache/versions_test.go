@@ -14,6 +14,8 @@ const (
 	sector = address.SectorSize
 	page   = address.PageSize
 	never  = math.MaxInt
+	// unreadable is the stamp for a sector whose read has failed.
+	unreadable = never - 1
 )
 
 // version is one of a sector's contents. Its stamp is 0 for zeroes.
@@ -121,7 +123,7 @@ func (v *versions) doubt() {
 func (v *versions) check(p []byte, first int, oldest []int) error {
 	for i := first; i < first+len(p)/sector; i++ {
 		got, allowed := stampOf(p[(i-first)*sector:]), v.sectors[i].versions[oldest[i]:]
-		if !slices.ContainsFunc(allowed, func(v version) bool { return v.stamp == got }) {
+		if got != unreadable && !slices.ContainsFunc(allowed, func(v version) bool { return v.stamp == got }) {
 			return fmt.Errorf("wrong data: sector %d holds %d, and may hold only %v", i, got, allowed)
 		}
 	}
