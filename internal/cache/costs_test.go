@@ -235,6 +235,28 @@ func TestADrainEndsUnderWritesThatNeverPause(t *testing.T) {
 	})
 }
 
+func TestAFullCacheKeepsWritersWaitingBrieflyOnASlowStore(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, 20*mib)
+		r.options.Disk.BlockSize, r.options.Disk.Cheapest, r.options.Disk.Parallelism = page, false, 1
+		r.start().machine.SetHook(func(c faultstore.Call) error {
+			if c.Store == r.store {
+				time.Sleep(10 * time.Millisecond)
+			}
+			return nil
+		})
+		var longest time.Duration
+		for offset := 0; offset < len(r.want); offset += 16 * page {
+			began := time.Now()
+			r.write(offset, 16*page)
+			longest = max(longest, time.Since(began))
+		}
+		if longest == 0 || longest > time.Second {
+			t.Errorf("the longest write took %v", longest)
+		}
+	})
+}
+
 func TestOnlyWritesHoldOffAnIdleDrain(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, mib)

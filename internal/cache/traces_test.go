@@ -113,9 +113,7 @@ func BenchmarkTraces(b *testing.B) {
 				o := coalesce.Options{BufferSize: 16 * mib, BlockSize: row.costs.Chunk * row.costs.DataDisks, Cheapest: true, Costs: row.costs, NoReadCache: !row.readAhead}
 				c, err := Simulate(store, row.size, Options{Disk: o, QuickZeroes: true})
 				must(b, err)
-				above := c.Above()
-				above.Scheduler = os.Getenv("ABOVE")
-				d, err := coalesce.Open(context.Background(), c, above)
+				d, err := coalesce.Open(context.Background(), c, c.Above())
 				must(b, err)
 				replay(b, requests, d)
 				must(b, d.Close())

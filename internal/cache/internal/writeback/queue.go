@@ -112,6 +112,7 @@ type Queue struct {
 	lastWrite        time.Time
 	answered         time.Time // when the running step began, or the store last took a write
 	idle             bool
+	roundJobs        int
 	pressure         int // write-backs left to start with fewer workers
 
 	rounds, failures int // the latter in a row
@@ -124,6 +125,9 @@ type Queue struct {
 // New returns a queue that does nothing until Start.
 func New(h *holdings.Holdings, s *store.Store, config Config) *Queue {
 	q := &Queue{Holdings: h, config: config, store: s, wake: h.Mu.NewCond(), unsure: true, lastWrite: time.Now()}
+	if q.roundJobs = 4 * minRoundJobs; config.Inline {
+		q.roundJobs = maxRoundJobs
+	}
 	if h.Table.Dirty == 0 {
 		q.adopted = format.Slot(h.Table.Slots())
 	}

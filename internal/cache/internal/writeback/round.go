@@ -20,8 +20,10 @@ import (
 
 const (
 	maxRoundPages = 1 << 14
-	// maxRoundJobs keeps a round of lone pages short, on a store that takes milliseconds for each.
-	maxRoundJobs = 1 << 10
+	// Slots are freed only as a round ends, so a round has as many jobs as the store writes in
+	// roundTime, within these limits.
+	roundTime                  = 500 * time.Millisecond
+	minRoundJobs, maxRoundJobs = 16, 1 << 10
 	// A round ends early after so many failures in a row.
 	maxStreak = 8
 	// After a client's read has gone to the store, the next readPressureOps write-backs
@@ -76,17 +78,30 @@ func (q *Queue) round() {
 		return
 	}
 	r.sendErasures()
+	writing := time.Now()
 	r.writeBlocks()
+	syncing := time.Now()
 	var err error
 	if q.Mu.Closing() {
 		err = fs.ErrClosed
 	} else if err = q.SyncStore(); err != nil {
 		err = fmt.Errorf("sync the backing store: %w", err)
 	}
+	if err == nil && r.err == nil && !q.config.Inline {
+		q.resize(len(r.jobs), syncing.Sub(writing), time.Since(syncing))
+	}
 	pages, saved := r.finish(err == nil)
 	q.counts.FailingBlocks = r.failing
 	q.pace.add(time.Since(began), pages)
 	q.account(cmp.Or(r.err, err), saved)
+}
+
+// resize allows more than roundTime where the syncs would otherwise take much of the time.
+func (q *Queue) resize(jobs int, writing, syncing time.Duration) {
+	fitting := float64(jobs) * float64(max(roundTime, 4*syncing)) / float64(writing+1)
+	if writing > roundTime || fitting > float64(q.roundJobs) {
+		q.roundJobs = max(int(min(fitting, float64(2*q.roundJobs), maxRoundJobs)), minRoundJobs, 2*len(q.workers))
+	}
 }
 
 func (q *Queue) account(err error, saved bool) {
@@ -109,7 +124,7 @@ func (q *Queue) account(err error, saved bool) {
 }
 
 func (r *round) full() bool {
-	return r.Mu.Closing() || len(r.jobs) >= maxRoundJobs || r.pages >= r.roundPages() && len(r.jobs) >= 2*len(r.workers)
+	return r.Mu.Closing() || len(r.jobs) >= r.roundJobs || r.pages >= r.roundPages() && len(r.jobs) >= 2*len(r.workers)
 }
 
 // takeBlocks ends if a mark comes or goes meanwhile, since that changes what is owed.
@@ -122,7 +137,7 @@ func (r *round) takeBlocks() {
 	}
 	for !holding && goOn() {
 		block, ok := r.NextDue()
-		if !ok && r.idle && r.Table.Due == 0 && len(r.jobs) < maxRoundJobs/8 && r.Evict() {
+		if !ok && r.idle && r.Table.Due == 0 && r.Evict() {
 			r.why = ForIdle
 		} else if !ok {
 			break
