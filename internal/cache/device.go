@@ -15,8 +15,10 @@ import (
 const (
 	// Magic begins a cache device, and its second page.
 	Magic = format.Magic
-	// MinSize and MaxSize are the limits of a cache.
-	MinSize, MaxSize = 16 << 20, format.MaxSlots * address.PageSize
+	// MinSize is the smallest cache.
+	MinSize = 16 << 20
+	// MaxSize is the largest cache, 1 TiB.
+	MaxSize = format.MaxSlots * address.PageSize
 )
 
 // What can be wrong with a cache device.

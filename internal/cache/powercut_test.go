@@ -381,7 +381,7 @@ func (w *world) readTwice(store, device *faultstore.Store, disk []byte) error {
 	}
 	drained := c.Drain(context.Background())
 	if err := errors.Join(w.unlessLost(drained), c.Close()); err != nil || (drained == nil) != (lost == nil) {
-		return errors.Join(err, fmt.Errorf("with %d lost sectors, the drain gave %v", len(lost), drained))
+		return errors.Join(err, fmt.Errorf("with %d lost sectors, the drain gave %w", len(lost), drained))
 	}
 	stored := store.Durable()
 	for _, offset := range lost {

@@ -50,7 +50,7 @@ func New(table *index.Table) *Policy {
 	return &Policy{table: table, small: make([]format.Slot, ringFor(table.Slots())), ghosts: make([]uint16, ghostsFor(table.Slots()))}
 }
 
-func (p *Policy) ghost(page int64) (place *uint16, print uint16) {
+func (p *Policy) ghost(page int64) (place *uint16, fingerprint uint16) {
 	h := uint64(page) * 0x9e3779b97f4a7c15
 	h = (h ^ h>>32) * 0xd6e8feb86659fd93
 	i, _ := bits.Mul64(h, uint64(len(p.ghosts)))
@@ -59,7 +59,7 @@ func (p *Policy) ghost(page int64) (place *uint16, print uint16) {
 
 // Added is told of a slot that has become clean.
 func (p *Policy) Added(s format.Slot) {
-	if place, print := p.ghost(p.table.Page(s)); *place == print {
+	if place, fingerprint := p.ghost(p.table.Page(s)); *place == fingerprint {
 		*place = 0
 		return
 	}
@@ -97,8 +97,8 @@ func (p *Policy) Victim() format.Slot {
 	for search := 0; search < maxSearch && t.Clean > 0; search++ {
 		if t.Small*smallShare > t.Clean {
 			if s, unused := p.pop(); unused {
-				place, print := p.ghost(t.Page(s))
-				*place = print
+				place, fingerprint := p.ghost(t.Page(s))
+				*place = fingerprint
 				return s
 			}
 			continue

@@ -136,14 +136,14 @@ func (r *round) takeBlocks() {
 		r.why = ForMark
 	}
 	for !holding && goOn() {
-		block, ok := r.NextDue()
-		if !ok && r.idle && r.Table.Due == 0 && r.Evict() {
-			r.why = ForIdle
-		} else if !ok {
-			break
-		} else {
+		if block, ok := r.NextDue(); ok {
 			r.take(block)
+			continue
 		}
+		if !r.idle || r.Table.Due > 0 || !r.Evict() {
+			break
+		}
+		r.why = ForIdle
 	}
 	for looked := int64(1); looked <= r.Table.Slots() && goOn() && owed(); looked++ {
 		s := r.cursor
