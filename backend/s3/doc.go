@@ -1,8 +1,10 @@
 // Package s3 keeps a disk in an object store that speaks the S3 protocol.
 //
-// Block N of s3://BUCKET/PREFIX is the object PREFIX/N, with N in 16 hex digits, as
-// with nbdkit's S3 plugin. A block without an object reads as zeroes. The object
-// PREFIX.coalesced describes the disk and names its one writer.
+// Each write of a block of s3://BUCKET/PREFIX makes a new object, and a map says which
+// object holds each block. Only the descriptor, PREFIX.coalesced, ever changes. It names
+// the disk's one writer, and the maps of its states: the working one, the last consistent
+// one, and the snapshots. A disk of format 1, or of nbdkit's S3 plugin, is upgraded by the
+// first Start that may write.
 //
 // The endpoint, the region and the credentials come from the environment and the
 // profile, as for Amazon's own tools. No error or log line holds them.

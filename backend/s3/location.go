@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -58,13 +57,8 @@ func locate(uri string) (location, error) {
 
 func (l location) String() string { return scheme + l.bucket + "/" + l.prefix }
 
-// descriptor lies outside the blocks' folder, since nbdkit's trim deletes by range.
+// descriptor lies outside the folder PREFIX/, since nbdkit's trim deletes by range.
 func (l location) descriptor() string { return l.prefix + descriptorSuffix }
 
-func (l location) key(block int64) string { return fmt.Sprintf("%s/%016x", l.prefix, block) }
-
-// block undoes key.
-func (l location) block(key string) (int64, bool) {
-	block, err := strconv.ParseUint(strings.TrimPrefix(key, l.prefix+"/"), 16, 63)
-	return int64(block), err == nil && key == l.key(int64(block))
-}
+// probes is how the keys start on which a server is tried out.
+func (l location) probes() string { return l.descriptor() + ".probe-" }

@@ -7,7 +7,8 @@ import (
 	"log/slog"
 	"time"
 
-	"coalesced/backend/s3/internal/claim"
+	"coalesced/backend/s3/internal/blockmap"
+	"coalesced/backend/s3/internal/descriptor"
 	"coalesced/internal/defaults"
 )
 
@@ -25,6 +26,10 @@ type Options struct {
 
 	// ReadOnly claims and changes nothing.
 	ReadOnly bool
+
+	// Snapshot names one to read in place of the disk, whoever writes that. It needs
+	// ReadOnly.
+	Snapshot string
 
 	// Machine names the writer. A claim that was left under the same name is taken
 	// over without asking, so give it to one live process at a time. By default
@@ -68,9 +73,22 @@ func (o Options) Validate(uri string) error {
 		return fmt.Errorf("a timeout of %v is not possible", o.Timeout)
 	case o.ReadOnly && o.TakeOver != "":
 		return errors.New("a read-only disk takes over nothing: leave one of the two out")
+	case o.Snapshot != "" && !o.ReadOnly:
+		return errors.New("a snapshot can only be read")
+	case o.Snapshot != "" && descriptor.CheckSnapshotName(o.Snapshot) != nil:
+		return descriptor.CheckSnapshotName(o.Snapshot)
 	}
 	// The disk's own block size is not known yet.
-	return claim.CheckShape(cmp.Or(o.Size, defaults.BlockSize), cmp.Or(o.BlockSize, defaults.MaxBlockSize))
+	return descriptor.CheckShape(cmp.Or(o.Size, defaults.BlockSize), cmp.Or(o.BlockSize, defaults.MaxBlockSize))
+}
+
+// Memory returns an upper estimate of the bytes that a Store uses, whatever the size of its
+// disk. Give an existing disk's BlockSize too.
+func (o Options) Memory() int64 {
+	const bookkeeping = 16 << 20 // the descriptor, the compressor and what awaits its deletion
+	block := cmp.Or(o.BlockSize, defaults.BlockSize)
+	// A read or a write holds its block twice: as it is, and as it is stored.
+	return blockmap.CacheBytes + max(recentBytes, block) + 2*2*callsAtOnce(block)*block + bookkeeping
 }
 
 func (o Options) withDefaults() Options {

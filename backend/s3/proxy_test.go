@@ -30,8 +30,8 @@ func TestAProxyMayRewriteAcceptEncoding(t *testing.T) {
 	r.wantStored(filled(1))
 }
 
-// page is an error as nginx gives it, which is not well-formed XML.
-func page(status int) s3test.Answer {
+// webPage is an error as nginx gives it, which is not well-formed XML.
+func webPage(status int) s3test.Answer {
 	return s3test.Answer{Status: status, Body: fmt.Appendf(nil,
 		"<html>\r\n<head><title>%d</title></head>\r\n<body>\r\n<hr><center>hush</center>\r\n</body>\r\n</html>\r\n", status)}
 }
@@ -41,8 +41,8 @@ func TestAProxysPageIsNamed(t *testing.T) {
 	w := r.create()
 	w.fill(0, 1)
 	for want, answer := range map[string]s3test.Answer{
-		"403 with a web page": page(http.StatusForbidden),
-		"404 with a web page": page(http.StatusNotFound),
+		"403 with a web page": webPage(http.StatusForbidden),
+		"404 with a web page": webPage(http.StatusNotFound),
 		"needs https":         {Status: http.StatusBadRequest, Body: []byte("Client sent an HTTP request to an HTTPS server.\n")},
 		"401 with a web page": {Status: http.StatusUnauthorized, Body: []byte("\n<!DOCTYPE html><p>hush<br>")},
 	} {
@@ -58,13 +58,13 @@ func TestAProxysPageIsNamed(t *testing.T) {
 	var tries atomic.Int32
 	w.proxy.Follow(func(request *s3test.Request) s3test.Answer {
 		if tries.Add(1) == 1 {
-			return page(http.StatusBadGateway) // an outage all the same
+			return webPage(http.StatusBadGateway) // an outage all the same
 		}
 		return request.Send()
 	})
 	w.want(0, 1)
 
-	w.proxy.Follow(func(*s3test.Request) s3test.Answer { return page(http.StatusOK) })
+	w.proxy.Follow(func(*s3test.Request) s3test.Answer { return webPage(http.StatusOK) })
 	_, err := r.openWith(w.proxy.URL, r.uri(), Options{})
 	r.wantError(err, "200 with a web page")
 }
@@ -78,8 +78,8 @@ func TestABlockMayLookLikeAPage(t *testing.T) {
 		}
 		return answer
 	}
-	w, want := r.create(), filled(' ')
-	copy(want, page(http.StatusOK).Body)
+	w, want := r.create(), noise(1, testBlock) // so that it is stored as it is
+	copy(want, webPage(http.StatusOK).Body)
 	_, err := w.WriteAt(want, 0)
 	r.must(errors.Join(err, w.Sync()))
 	crash(w.Store)
@@ -89,7 +89,7 @@ func TestABlockMayLookLikeAPage(t *testing.T) {
 func TestNoDiskIsMadeWhoseBlocksAProxyRefuses(t *testing.T) {
 	t.Parallel()
 	for want, refusal := range map[string]s3test.Answer{
-		"413":            page(http.StatusRequestEntityTooLarge),
+		"413":            webPage(http.StatusRequestEntityTooLarge),
 		"EntityTooLarge": s3test.Refusal(http.StatusBadRequest, "EntityTooLarge"),
 		"ended before":   {},
 	} {
@@ -101,8 +101,7 @@ func TestNoDiskIsMadeWhoseBlocksAProxyRefuses(t *testing.T) {
 				}
 				return request.Send()
 			}
-			// With its trailer, a block of the limit's size is over it.
-			_, err := r.try(Options{Size: testSize, BlockSize: 2 * testBlock, Timeout: 2 * time.Second})
+			_, err := r.try(Options{Size: testSize, BlockSize: 4 * testBlock, Timeout: 2 * time.Second})
 			r.wantError(err, want)
 			r.wantError(err, "smaller block size")
 			if keys, _ := r.server.Keys(r.prefix); len(keys) > 0 {
@@ -119,12 +118,13 @@ func TestALimitThatComesLaterIsNamedAndLeavesTheDiskReadable(t *testing.T) {
 	w.fill(0, 1)
 	r.must(w.Close())
 	r.kind = func(_ *rig, request *s3test.Request) s3test.Answer {
-		if len(request.Body) > testBlock {
-			return page(http.StatusRequestEntityTooLarge)
+		if len(request.Body) >= testBlock {
+			return webPage(http.StatusRequestEntityTooLarge)
 		}
 		return request.Send()
 	}
 	w = r.start(Options{})
 	w.want(0, 1)
-	r.wantError(w.tryFill(1, 2), "limits the size of a request")
+	_, err := w.WriteAt(noise(1, testBlock), 0)
+	r.wantError(err, "limits the size of a request")
 }

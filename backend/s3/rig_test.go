@@ -3,6 +3,7 @@ package s3
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"flag"
 	"fmt"
 	"log/slog"
@@ -15,6 +16,7 @@ import (
 	"testing"
 	"time"
 
+	"coalesced/backend/s3/internal/object"
 	"coalesced/test/s3test"
 )
 
@@ -26,6 +28,13 @@ const (
 // The tests mostly wait, so more of them run at once than there are processors.
 func TestMain(m *testing.M) {
 	_ = flag.Set("test.parallel", "12") // the command line still wins
+	// The compressor has channels, which must not belong to one test's fake clock.
+	folder := object.Folder{Bucket: &link{memory: newMemory(nil, 0)}, BlockSize: testBlock}
+	folder.Begin(1)
+	ref, _ := folder.Put(context.Background(), placeOf(0), filled(1))
+	if _, err := folder.GetBlock(context.Background(), 0, ref); err != nil {
+		panic(err)
+	}
 	m.Run()
 }
 
@@ -40,8 +49,8 @@ type rig struct {
 // serverKind makes Ceph act as another server would. nil leaves it as it is.
 type serverKind func(*rig, *s3test.Request) s3test.Answer
 
-// likeAmazon wants ETags in quotes, has If-Match on a DELETE and no guard by time,
-// and answers 404 to an If-Match for a missing key. It takes one change at a time.
+// likeAmazon wants ETags in quotes, and answers 404 to an If-Match for a missing key. It
+// takes one change at a time.
 func likeAmazon() serverKind {
 	var mu sync.Mutex
 	return func(r *rig, request *s3test.Request) s3test.Answer {
@@ -58,7 +67,7 @@ func likeAmazon() serverKind {
 				return s3test.Refusal(http.StatusPreconditionFailed, "PreconditionFailed")
 			}
 		}
-		return request.SendWithout("If-Match", "X-Amz-Delete-If-Unmodified-Since")
+		return request.SendWithout("If-Match")
 	}
 }
 
@@ -72,12 +81,10 @@ func newRig(t *testing.T) *rig {
 	return &rig{t: t, server: s3test.Shared(t), prefix: s3test.NewPrefix()}
 }
 
-// onEachServer runs a test for each way in which a server can guard a DELETE.
+// onEachServer runs a test for each way in which a server takes a condition.
 func onEachServer(t *testing.T, test func(*rig)) {
 	t.Parallel()
-	for name, kind := range map[string]serverKind{
-		"Ceph": nil, "like Amazon": likeAmazon(), "no conditional delete": ignoring("X-Amz-Delete-If-Unmodified-Since"),
-	} {
+	for name, kind := range map[string]serverKind{"Ceph": nil, "like Amazon": likeAmazon()} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t)
 			r.kind = kind
@@ -88,21 +95,18 @@ func onEachServer(t *testing.T, test func(*rig)) {
 
 func (r *rig) must(err error) {
 	r.t.Helper()
-	if err != nil {
-		r.t.Fatal(err)
-	}
+	must(r.t, err)
 }
 
 func (r *rig) wantError(err error, text string) {
 	r.t.Helper()
-	if err == nil || !strings.Contains(err.Error(), text) {
-		r.t.Fatalf("got %v, want an error with %q", err, text)
-	}
+	wantError(r.t, err, text)
 }
 
 func (r *rig) uri() string { return "s3://" + s3test.Bucket + "/" + r.prefix }
 
-func (r *rig) key(block int64) string { return fmt.Sprintf("%s/%016x", r.prefix, block) }
+// oldKey is that of a block in format 1.
+func (r *rig) oldKey(block int64) string { return fmt.Sprintf("%s/%016x", r.prefix, block) }
 
 func (r *rig) send(request *s3test.Request) s3test.Answer {
 	if r.kind == nil {
@@ -121,9 +125,10 @@ func (r *rig) newProxy() *s3test.Proxy {
 // environment is held while the process's is that of one store.
 var environment sync.Mutex
 
-// openWith is the only caller of Open. Later entries of extra win.
-func (r *rig) openWith(endpoint, uri string, opts Options, extra ...string) (*Store, error) {
+// inEnvironment is the only way to a client. Later entries of extra win.
+func (r *rig) inEnvironment(endpoint string, extra []string, open func()) {
 	environment.Lock()
+	defer environment.Unlock()
 	env := append(r.server.Environ(endpoint), extra...)
 	for _, entry := range os.Environ() {
 		if name, _, _ := strings.Cut(entry, "="); !slices.Contains(env, entry) {
@@ -134,9 +139,21 @@ func (r *rig) openWith(endpoint, uri string, opts Options, extra ...string) (*St
 		name, value, _ := strings.Cut(entry, "=")
 		_ = os.Setenv(name, value)
 	}
+	open()
+}
+
+func (r *rig) snapshots() (snapshots *Snapshots) {
+	r.t.Helper()
+	var err error
+	r.inEnvironment(r.newProxy().URL, nil, func() { snapshots, err = OpenSnapshots(r.t.Context(), r.uri(), Options{}) })
+	r.must(err)
+	r.t.Cleanup(func() { r.must(snapshots.Close()) })
+	return snapshots
+}
+
+func (r *rig) openWith(endpoint, uri string, opts Options, extra ...string) (s *Store, err error) {
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.NewTextHandler(r.t.Output(), nil)))
-	s, err := Open(r.t.Context(), uri, opts)
-	environment.Unlock()
+	r.inEnvironment(endpoint, extra, func() { s, err = Open(r.t.Context(), uri, opts) })
 	if err == nil {
 		r.t.Cleanup(func() { crash(s) })
 	}
@@ -147,6 +164,7 @@ func (r *rig) openWith(endpoint, uri string, opts Options, extra ...string) (*St
 func crash(s *Store) {
 	s.closed.Store(true)
 	s.end(os.ErrProcessDone)
+	s.background.Wait()
 	s.bucket.Close()
 }
 
@@ -242,11 +260,12 @@ func (r *rig) wantStored(want []byte) {
 	r.wantEqual("the bucket", got, want, 0)
 }
 
-func (r *rig) objects() int {
+// objects returns the keys of format 2, but for the descriptor's.
+func (r *rig) objects() []string {
 	r.t.Helper()
-	keys, err := r.server.Keys(r.prefix + "/")
+	keys, err := r.server.Keys(object.Family(r.prefix))
 	r.must(err)
-	return len(keys)
+	return keys
 }
 
 func (r *rig) putObject(key string, data []byte) {
@@ -256,16 +275,16 @@ func (r *rig) putObject(key string, data []byte) {
 	}
 }
 
-// stall runs change until it sends a change of a block, which stays in the proxy.
+// stall runs change until it sends a PUT that matches, which stays in the proxy.
 // deliver sends that to the server, lets the writer go on, and returns change's error.
-func (w writer) stall(change func() error) (deliver func() error) {
+func (w writer) stall(matches func(*s3test.Request) bool, change func() error) (deliver func() error) {
 	w.t.Helper()
 	var first sync.Once
 	caught, resume, result := make(chan struct{}), make(chan struct{}), make(chan error, 1)
 	delivered := make(chan struct{})
 	w.proxy.Follow(func(request *s3test.Request) s3test.Answer {
 		held := false
-		if request.IsChange() && request.IsForBlock() {
+		if request.Method == http.MethodPut && matches(request) {
 			first.Do(func() { held = true })
 		}
 		if held {

@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,52 +13,72 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
 
 	"coalesced/backend"
 	"coalesced/backend/internal/rangelock"
+	"coalesced/backend/s3/internal/blockmap"
 	"coalesced/backend/s3/internal/bucket"
-	"coalesced/backend/s3/internal/claim"
+	"coalesced/backend/s3/internal/descriptor"
+	"coalesced/backend/s3/internal/format1"
+	"coalesced/backend/s3/internal/lru"
+	"coalesced/backend/s3/internal/object"
 	"coalesced/internal/address"
 )
 
 const (
 	// fanOut is how many requests one call makes at once, if their data fit in fanOutBytes.
 	fanOut, fanOutBytes = 32, 16 << 20
-	// confirmEvery is how soon a writer that only replaces objects learns of a takeover.
-	confirmEvery = time.Second
+	// recentBytes is the memory for blocks of which a part was read.
+	recentBytes = 8 << 20
 )
 
-// Store is a disk in a bucket. It is a backend.Backend, Trimmer, Zeroer and Mapper.
-// A write of less than a block reads the rest of it first.
+// callsAtOnce is how many blocks may be read at once, and how many written.
+func callsAtOnce(blockSize int64) int64 { return max(2, fanOutBytes/blockSize) }
+
+// limits are constants, except in a simulation.
+type limits struct {
+	leafBlocks uint32
+	changes    int
+}
+
+// Store is a disk in a bucket. It is a backend.Backend, Trimmer, Zeroer, Mapper and
+// StateKeeper. A block is always fetched whole, and a write of less reads the rest first.
 type Store struct {
 	location   location
 	opts       Options
-	bucket     *bucket.Bucket
-	claim      *claim.Claim
+	limits     limits
+	bucket     bucket.Objects
+	keeper     *descriptor.Keeper
+	folder     *object.Folder
+	pages      *blockmap.Pages
+	recent     *lru.Cache[object.Name, []byte]
+	janitor    *janitor
 	id         string
 	found, own string // the names of claims
 	blockSize  int64
+	created    time.Time // of Options.Snapshot
 
 	// Open, Start and Close set these, and must not run beside other calls that need them.
-	size            int64
-	listed, claimed bool
-	started         bool
+	size             int64
+	unmapped         *format1.Disk // a disk of format 1, until Start
+	claimed, started bool
 
-	life   context.Context // ends at Close or a takeover
-	end    context.CancelCauseFunc
-	onLoss sync.Once
-	closed atomic.Bool
+	life       context.Context // ends at Close or a takeover
+	end        context.CancelCauseFunc
+	onLoss     sync.Once
+	closed     atomic.Bool
+	background sync.WaitGroup
 
-	index  index
-	blocks rangelock.Lock // held, by block number, for each change
-	quiet  quiet
-	// madeHoles says that a PUT may have come too late since the listing.
-	madeHoles atomic.Bool
-	sweeper   sync.WaitGroup
+	// These are taken in this order.
+	reads, writes *semaphore.Weighted // bound the memory for blocks
+	blocks        rangelock.Lock      // held, by block number, for each change
+	recording     *semaphore.Weighted // see exclusively
+	live          live
 
-	syncMu            sync.Mutex
-	confirmed         time.Time // guarded by syncMu
-	created, replaced atomic.Bool
+	recorded    uint64 // the live map's version in the descriptor; guarded by recording
+	probed      bool   // likewise
+	workingOnly atomic.Bool
 }
 
 // Size returns the disk's length. Start may grow it; after that it never changes.
@@ -69,23 +90,18 @@ func (s *Store) Geometry() backend.Geometry {
 }
 
 // Identity names the disk by its random identifier and its URI, so a copy under
-// another name is another disk.
-func (s *Store) Identity() string { return "s3:id=" + s.id + ":" + s.location.String() }
+// another name is another disk. So is a snapshot.
+func (s *Store) Identity() string {
+	identity := "s3:id=" + s.id + ":" + s.location.String()
+	if s.opts.Snapshot != "" {
+		identity += "?snapshot=" + s.opts.Snapshot
+	}
+	return identity
+}
 
 // Claims returns the name of the last claim that Open found, if any, and that of the
 // one which Start makes. A name is 16 hex digits, and is never used again.
 func (s *Store) Claims() (found, own string) { return s.found, s.own }
-
-// Note returns the JSON value that SetNote last stored with the disk, or nil.
-func (s *Store) Note() []byte { return s.claim.Descriptor().Note }
-
-// SetNote stores a small JSON value with the disk, for every later writer to see.
-func (s *Store) SetNote(note []byte) error {
-	if err := s.checkWritable(); err != nil {
-		return err
-	}
-	return s.claim.SetNote(s.life, note)
-}
 
 // Requests counts the requests that a Store has made, repeats included.
 type Requests struct {
@@ -108,7 +124,7 @@ func (s *Store) ReadAt(p []byte, offset int64) (int, error) {
 	if err := s.checkRange(min(offset, s.size), length); err != nil {
 		return 0, err
 	}
-	if err := s.eachPart(p[:length], offset, s.read); err != nil {
+	if err := s.eachPart(p[:length], offset, s.reads, s.read); err != nil {
 		return 0, err
 	}
 	if length < int64(len(p)) {
@@ -118,34 +134,15 @@ func (s *Store) ReadAt(p []byte, offset int64) (int, error) {
 }
 
 // WriteAt implements io.WriterAt. After an error each block may hold the old data or
-// the new, and may change from one to the other until it is next written.
+// the new.
 func (s *Store) WriteAt(p []byte, offset int64) (int, error) {
 	if err := s.checkChange(offset, int64(len(p))); err != nil {
 		return 0, err
 	}
-	if err := s.eachPart(p, offset, s.write); err != nil {
+	if err := s.eachPart(p, offset, s.writes, s.write); err != nil {
 		return 0, err
 	}
 	return len(p), nil
-}
-
-// Sync sends no data, since a change is durable when it returns. It makes sure that
-// the changes count: an object that is created after a takeover does not.
-func (s *Store) Sync() error {
-	s.syncMu.Lock()
-	defer s.syncMu.Unlock()
-	if err := context.Cause(s.life); err != nil {
-		return err
-	}
-	if !s.created.Swap(false) && (time.Since(s.confirmed) < confirmEvery || !s.replaced.Swap(false)) {
-		return nil
-	}
-	if _, err := s.claim.Confirm(s.life); err != nil {
-		s.created.Store(true)
-		return err
-	}
-	s.confirmed = time.Now()
-	return nil
 }
 
 // Trim implements backend.Trimmer. The whole blocks in the range then read as zeroes.
@@ -153,10 +150,7 @@ func (s *Store) Trim(offset, length int64) error {
 	if err := s.checkChange(offset, length); err != nil {
 		return err
 	}
-	if !s.mayDelete() {
-		return errors.ErrUnsupported
-	}
-	return s.lockAndErase(s.life, s.wholeBlocks(offset, length))
+	return s.erase(s.wholeBlocks(offset, length))
 }
 
 // Zero implements backend.Zeroer. It ignores backend.ZeroNoHole, since a bucket
@@ -165,57 +159,70 @@ func (s *Store) Zero(offset, length int64, flags backend.ZeroFlags) error {
 	if err := s.checkChange(offset, length); err != nil || length == 0 {
 		return err
 	}
-	whole, end := s.wholeBlocks(offset, length), offset+length
-	headEnd := min(end, (offset+s.blockSize-1)/s.blockSize*s.blockSize)
-	edges := []address.Span{{From: offset, To: headEnd}, {From: max(headEnd, min(end, whole.To*s.blockSize)), To: end}}
-	if flags&backend.ZeroFast != 0 {
-		slow := !s.mayDelete() && s.index.next(whole, true) < whole.To
-		for _, edge := range edges {
-			slow = slow || !edge.Empty() && s.index.etag(edge.From/s.blockSize) != ""
-		}
-		if slow {
-			return errors.ErrUnsupported
+	first, last := s.wholeBlocks(offset, length)
+	end := offset + length
+	headEnd := min(end, first*s.blockSize)
+	edges := []address.Span{{From: offset, To: headEnd}, {From: max(headEnd, min(end, last*s.blockSize)), To: end}}
+	for _, edge := range edges {
+		if block := edge.From / s.blockSize; flags&backend.ZeroFast != 0 && !edge.Empty() {
+			if present, _, err := s.scan(block, block+1); err != nil || len(present) > 0 {
+				return cmp.Or(err, errors.ErrUnsupported)
+			}
 		}
 	}
 	for _, edge := range edges {
-		if err := s.eachPart(make([]byte, edge.Len()), edge.From, s.write); err != nil {
+		if err := s.eachPart(make([]byte, edge.Len()), edge.From, s.writes, s.write); err != nil {
 			return err
 		}
 	}
-	return s.lockAndErase(s.life, whole)
+	return s.erase(first, last)
 }
 
-// Extents implements backend.Mapper, without a request.
+// Extents implements backend.Mapper. It may read a few pages of the map.
 func (s *Store) Extents(offset, length int64) (extents []backend.Extent, err error) {
-	const most = 4096
+	const mostExtents, mostLeaves = 4096, 16
 	if err := s.checkRange(offset, length); err != nil {
 		return nil, err
 	}
 	if length == 0 {
 		return nil, fmt.Errorf("extents of an empty range: %w", fs.ErrInvalid)
 	}
-	if !s.started {
+	if s.unmapped != nil {
 		return []backend.Extent{{Length: length}}, nil
 	}
 	end := offset + length
-	rest := claim.Span{From: offset / s.blockSize, To: (end + s.blockSize - 1) / s.blockSize}
-	for hole := true; offset < end && len(extents) < most; hole = !hole {
-		rest.From = s.index.next(rest, hole)
-		if to := min(end, rest.From*s.blockSize); to > offset {
-			extents = append(extents, backend.Extent{Length: to - offset, Hole: hole, Zero: hole})
+	extend := func(block int64, hole bool) {
+		if to := min(end, block*s.blockSize); to > offset {
+			if n := len(extents); n == 0 || extents[n-1].Hole != hole {
+				extents = append(extents, backend.Extent{Hole: hole, Zero: hole})
+			}
+			extents[len(extents)-1].Length += to - offset
 			offset = to
 		}
+	}
+	for leaves := 0; offset < end && leaves < mostLeaves && len(extents) < mostExtents; leaves++ {
+		present, upTo, err := s.scan(offset/s.blockSize, (end+s.blockSize-1)/s.blockSize)
+		if err != nil && len(extents) == 0 {
+			return nil, err
+		} else if err != nil {
+			break // it concerns only what comes next
+		}
+		for _, e := range present {
+			extend(int64(e.Index), true)
+			extend(int64(e.Index)+1, false)
+		}
+		extend(upTo, true)
 	}
 	return extents, nil
 }
 
 // wholeBlocks returns those that a range covers, the disk's partial last one too.
-func (s *Store) wholeBlocks(offset, length int64) claim.Span {
+func (s *Store) wholeBlocks(offset, length int64) (from, to int64) {
 	from, end := (offset+s.blockSize-1)/s.blockSize, offset+length
 	if end == s.size {
 		end += s.blockSize - 1
 	}
-	return claim.Span{From: from, To: max(from, end/s.blockSize)}
+	return from, max(from, end/s.blockSize)
 }
 
 func (s *Store) checkRange(offset, length int64) error {
@@ -240,15 +247,19 @@ func (s *Store) checkWritable() error {
 }
 
 // eachPart calls do for each block's part of p, with the offset within that block.
-func (s *Store) eachPart(p []byte, offset int64, do func(ctx context.Context, block int64, part []byte, at int64) error) error {
+func (s *Store) eachPart(p []byte, offset int64, room *semaphore.Weighted, do func(block int64, part []byte, at int64) error) error {
 	if len(p) == 0 {
 		return nil
 	}
 	first, end := offset/s.blockSize, offset+int64(len(p))
 	return inParallel(int((end-1)/s.blockSize-first+1), s.blockSize, func(i int) error {
+		if room.Acquire(s.life, 1) != nil {
+			return context.Cause(s.life)
+		}
+		defer room.Release(1)
 		block := first + int64(i)
 		from, to := max(offset, block*s.blockSize), min(end, (block+1)*s.blockSize)
-		return do(s.life, block, p[from-offset:to-offset], from%s.blockSize)
+		return do(block, p[from-offset:to-offset], from%s.blockSize)
 	})
 }
 

@@ -2,15 +2,14 @@ package s3
 
 import (
 	"bytes"
-	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"log/slog"
 	"net/http"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -70,8 +69,8 @@ func TestADiskIsCreatedReopenedAndGrown(t *testing.T) {
 
 func TestObjectsWithoutADescriptorAreAdopted(t *testing.T) {
 	r := newRig(t)
-	r.putObject(r.key(3), filled(3))
-	r.putObject(r.key(30), filled(4))
+	r.putObject(r.oldKey(3), filled(3))
+	r.putObject(r.oldKey(30), filled(4))
 	r.putObject(r.prefix+"/other/0000000000000001", []byte("another disk's"))
 	for text, opts := range map[string]Options{
 		"give a size": {}, "beyond the end": {Size: 30 * testBlock}, "cannot be changed": {Size: testSize, BlockSize: 4096},
@@ -84,18 +83,35 @@ func TestObjectsWithoutADescriptorAreAdopted(t *testing.T) {
 	w.fill(3, 0)
 	w.fill(4, 5)
 	r.must(w.Close())
+	r.wantStored(slices.Concat(make([]byte, 4*testBlock), filled(5), make([]byte, 25*testBlock), filled(4)))
 
-	// The plugin has its turn, also in what is a hole for us. Then the descriptor is lost.
-	r.putObject(r.key(3), filled(6))
-	for range 2 {
-		w = r.start(Options{Size: testSize})
-		w.wantBytes(slices.Concat(filled(6), filled(5)), 3*testBlock)
-		r.must(w.Close())
-		r.server.Do(http.MethodDelete, r.prefix+".coalesced", nil, nil)
-	}
-	r.putObject(r.key(9), []byte("short"))
+	// Without its descriptor the disk would be taken for what the plugin left.
+	r.server.Do(http.MethodDelete, r.prefix+".coalesced", nil, nil)
 	_, err := r.try(Options{Size: testSize})
+	r.wantError(err, "is missing")
+
+	r.prefix += "-short"
+	r.putObject(r.oldKey(1), filled(1))
+	r.putObject(r.oldKey(9), []byte("short"))
+	_, err = r.try(Options{Size: testSize})
 	r.wantError(err, "has 5 bytes")
+}
+
+// Some servers sort a folder otherwise than its keys, or list it as if it were one.
+func TestADiskMayLieInTheFolderOfAnother(t *testing.T) {
+	outer := newRig(t)
+	inner := &rig{t: t, server: outer.server, prefix: outer.prefix + "/x"}
+	for i, r := range []*rig{inner, outer} {
+		r.putObject(r.oldKey(0), filled(byte(1+i)))
+		w := r.create()
+		w.fill(1, byte(3+i))
+		r.must(w.Close())
+	}
+	snapshots := outer.snapshots()
+	outer.must(snapshots.Delete(t.Context(), beforeUpgrade))
+	for i, r := range []*rig{inner, outer} {
+		r.start(Options{}).wantBytes(slices.Concat(filled(byte(1+i)), filled(byte(3+i))), 0)
+	}
 }
 
 func TestZeroesCostNothing(t *testing.T) {
@@ -122,14 +138,14 @@ func TestZeroesCostNothing(t *testing.T) {
 		t.Errorf("a fast zero of part of an object: %v", err)
 	}
 	w.proxy.TakeCounts()
-	r.must(w.Trim(testBlock+1, 1<<40-testBlock-1))
-	if c := w.proxy.TakeCounts(); c.Deletes != 3 || c.Puts != 1 || c.Gets != 1 || c.Lists != 0 {
+	r.must(errors.Join(w.Trim(testBlock+1, 1<<40-testBlock-1), w.Sync()))
+	if c := w.proxy.TakeCounts(); c.Puts != 1 || c.Gets != 0 || c.Lists != 0 {
 		t.Errorf("a trim of three objects took %+v", c)
 	}
 	w.want(1, 1)
-	r.must(errors.Join(w.Zero(testBlock, 100, 0), w.Zero(testBlock+100, testBlock, 0)))
-	if n := r.objects(); n != 0 {
-		t.Errorf("a disk of zeroes has %d objects", n)
+	r.must(errors.Join(w.Zero(testBlock, 100, 0), w.Zero(testBlock+100, testBlock, 0), w.Close()))
+	if keys := r.objects(); len(keys) != 0 {
+		t.Errorf("a disk of zeroes has %q", keys)
 	}
 }
 
@@ -141,28 +157,24 @@ func TestFailuresNeverReadAsZeroes(t *testing.T) {
 		"bucket does not exist": s3test.Refusal(404, "NoSuchBucket"),
 		"denied":                s3test.Refusal(403, "AccessDenied"),
 		"404":                   {Status: 404},
-		"other bytes":           {Status: 200, Body: filled(0)},
+		"has been changed":      {Status: 200, Body: filled(0)},
 	} {
 		w.proxy.Follow(func(*s3test.Request) s3test.Answer { return answer })
 		_, err := w.ReadAt(make([]byte, 512), 0)
 		r.wantError(err, text)
 	}
 	w.proxy.Follow(nil)
-	for _, meddle := range []func(){func() { r.putObject(r.key(0), filled(2)) }, func() { r.server.Do(http.MethodDelete, r.key(0), nil, nil) }} {
-		meddle()
-		_, err := w.ReadAt(make([]byte, 512), 0)
-		r.wantError(err, "by something else")
-		w.fill(0, 3)
-		w.want(0, 3)
-	}
-	r.must(w.Close())
+	w.want(0, 1)
 
+	// Only a disk of format 1 depends on a listing.
+	r.prefix += "-old"
+	r.putSample("disk-v1")
 	for _, answer := range []s3test.Answer{
 		s3test.Refusal(403, "AccessDenied"), {Status: 200, Body: []byte("<html></html>")},
 		{Status: 200, Body: []byte("<ListBucketResult><IsTruncated>true</IsTruncated></ListBucketResult>")},
 	} {
 		proxy := r.newProxy()
-		s, err := r.openWith(proxy.URL, r.uri(), Options{ReadOnly: true, Timeout: 2 * time.Second})
+		s, err := r.openWith(proxy.URL, r.uri(), Options{ReadOnly: true, Machine: "a", Timeout: 2 * time.Second})
 		r.must(err)
 		proxy.Follow(func(*s3test.Request) s3test.Answer { return answer })
 		r.wantError(s.Start(t.Context()), "LIST")
@@ -260,7 +272,7 @@ func TestAServerThatIgnoresConditionsOrChecksumsIsRefused(t *testing.T) {
 			w.fill(0, 2)
 			w.fill(1, 1)
 			w.fill(1, 0)
-			next := r.start(Options{AllowUnsafe: true, TakeOver: w.claim.Descriptor().Claim})
+			next := r.start(Options{AllowUnsafe: true, TakeOver: w.own})
 			r.wantError(w.Close(), "taken over")
 			r.must(next.Close())
 			r.wantStored(slices.Concat(filled(2), filled(0)))
@@ -280,7 +292,7 @@ func TestDataThatIsDamagedOnItsWayIsSentAgain(t *testing.T) {
 	var puts atomic.Int32
 	proxy.Follow(func(request *s3test.Request) s3test.Answer {
 		if request.Method == http.MethodPut && puts.Add(1)%2 == 1 {
-			request.Body[10] ^= 1
+			request.Body[len(request.Body)/2] ^= 1
 		}
 		return request.Send()
 	})
@@ -320,7 +332,7 @@ func TestAnErrorThatIsCutShortIsAskedForAgain(t *testing.T) {
 				return answer
 			}
 			w := r.create()
-			if d := w.bucket.Dialect(); !d.Checksums || !d.Conditional || !w.mayDelete() || errorsSeen.Load() < 4 {
+			if d := w.bucket.Dialect(); !d.Checksums || !d.Conditional || errorsSeen.Load() < 4 {
 				t.Errorf("after %d errors the server is taken for %+v", errorsSeen.Load(), d)
 			}
 		})
@@ -332,9 +344,9 @@ func TestRequestsRunInParallel(t *testing.T) {
 	w := r.create()
 	data := noise(1, testSize)
 	for _, call := range []func() error{
-		func() error { _, err := w.WriteAt(data, 0); return err },
+		func() error { _, err := w.WriteAt(data, 0); return errors.Join(err, w.Sync()) },
 		func() error { _, err := w.ReadAt(data, 0); return err },
-		func() error { return w.Trim(0, testSize) },
+		func() error { return errors.Join(w.Trim(0, testSize), w.Close()) },
 	} {
 		var arrived atomic.Int32
 		all := make(chan struct{})
@@ -351,7 +363,9 @@ func TestRequestsRunInParallel(t *testing.T) {
 			}
 			return request.Send()
 		})
-		r.must(call())
+		if r.must(call()); arrived.Load() != testSize/testBlock {
+			t.Errorf("%d requests were made", arrived.Load())
+		}
 	}
 }
 
@@ -362,77 +376,110 @@ func TestAListingOfSeveralPages(t *testing.T) {
 	for worker := range 8 {
 		puts.Go(func() {
 			for block := worker; block < objects; block += 8 {
-				r.putObject(r.key(int64(2*block)), filled(1))
+				r.putObject(r.oldKey(int64(2*block)), filled(1))
 			}
 		})
 	}
 	puts.Wait()
-	for range 2 { // adopted, and opened
+	// SeaweedFS before 4.39 announces the end of a versioned bucket too early.
+	r.kind = func(_ *rig, request *s3test.Request) s3test.Answer {
+		answer := request.Send()
+		if request.Key == "" {
+			answer.Body = bytes.Replace(answer.Body, []byte("<IsTruncated>true"), []byte("<IsTruncated>false"), 1)
+			answer.Header.Del("Content-Length")
+		}
+		return answer
+	}
+	for _, listed := range []bool{true, false} { // adopted, and opened
 		w := r.start(Options{Size: 2 * objects * testBlock})
 		extents, err := w.Extents(0, 2*objects*testBlock)
-		if lists := w.proxy.TakeCounts().Lists; err != nil || len(extents) != 2*objects || lists != 2 {
+		if lists := w.proxy.TakeCounts().Lists; err != nil || len(extents) != 2*objects || lists > 0 != listed {
 			t.Errorf("%d extents after %d listings, %v", len(extents), lists, err)
 		}
 		r.must(w.Close())
 	}
+}
 
-	// A stop looks for late objects in the holes, which are more than a page apart.
-	w := r.start(Options{})
-	repeat := w.record()
-	for _, block := range []int64{1, 2*objects - 1} {
-		w.fill(block, 2)
-		w.fill(block, 0)
-	}
-	if repeat(); r.objects() != objects+2 {
-		t.Fatal("no object came back")
-	}
-	if r.must(w.Close()); r.objects() != objects {
-		t.Error("the stop left objects that do not count")
+// Amazon with its own keys, and others, give each PUT a new ETag.
+func TestALostAnswerDuringTheProbeIsRiddenOut(t *testing.T) {
+	t.Parallel()
+	for lose := range int32(7) {
+		t.Run(fmt.Sprint(lose), func(t *testing.T) {
+			r := newRig(t)
+			var mu sync.Mutex
+			var puts int32
+			etags := map[string]string{}
+			r.kind = func(_ *rig, request *s3test.Request) s3test.Answer {
+				mu.Lock()
+				defer mu.Unlock()
+				answer := s3test.Refusal(http.StatusPreconditionFailed, "PreconditionFailed")
+				if wanted := request.Header.Get("If-Match"); wanted == "" || wanted == etags[request.Key] {
+					answer = request.SendWithout("If-Match")
+				}
+				if request.Method == http.MethodPut {
+					if puts++; answer.Status == http.StatusOK {
+						etags[request.Key] = fmt.Sprintf(`"version-%d"`, puts)
+					}
+					if puts == lose+1 {
+						return s3test.Answer{}
+					}
+				}
+				if etag := etags[request.Key]; etag != "" && answer.Status == http.StatusOK {
+					answer.Header.Set("ETag", etag)
+				}
+				return answer
+			}
+			w := r.create()
+			w.fill(0, 1)
+			r.must(w.Close())
+			r.wantStored(filled(1))
+		})
 	}
 }
 
-// The files are a disk whose writer was killed. Block 0 is declared, block 1 was
-// being erased, block 2 arrived too late for its hole, and block 3 filled its own.
-func TestVersion1IsRead(t *testing.T) {
+// The server's clock is an hour ahead of ours, and refuses what was signed at our time.
+func TestASlowClockIsCorrected(t *testing.T) {
 	r := newRig(t)
-	files, err := filepath.Glob("testdata/disk-v1/0*")
-	r.must(err)
-	for _, file := range files {
-		data, err := os.ReadFile(file)
-		r.must(err)
-		r.putObject(r.prefix+"/"+filepath.Base(file), data)
+	var refused atomic.Int32
+	r.kind = func(_ *rig, request *s3test.Request) s3test.Answer {
+		now, answer := time.Now().Add(time.Hour), s3test.Refusal(http.StatusForbidden, "RequestTimeTooSkewed")
+		if signed, _ := time.Parse("20060102T150405Z", request.Header.Get("X-Amz-Date")); now.Sub(signed).Abs() < 15*time.Minute {
+			answer = request.SendWithout()
+		} else {
+			refused.Add(1)
+			answer.Header = http.Header{}
+		}
+		answer.Header.Set("Date", now.UTC().Format(http.TimeFormat))
+		return answer
 	}
-	descriptor, err := os.ReadFile("testdata/disk-v1/descriptor.json")
-	r.must(err)
-	for want, text := range map[string]string{
-		"has version 2":    strings.Replace(string(descriptor), `"version":1`, `"version":2`, 1),
-		"damaged, or no":   string(descriptor[:40]),
-		"not possible":     strings.Replace(string(descriptor), `"block_size":4096`, `"block_size":0`, 1),
-		"outside the disk": strings.Replace(string(descriptor), `"to":4`, `"to":99`, 1),
-	} {
-		r.putObject(r.prefix+".coalesced", []byte(text))
-		_, err := r.try(Options{Size: testSize, Machine: "a"})
-		r.wantError(err, want)
+	w := r.create()
+	w.fill(0, 1)
+	if r.must(w.Close()); refused.Load() == 0 {
+		t.Error("no request was too old")
 	}
-	r.putObject(r.prefix+".coalesced", descriptor)
-	_, err = r.try(Options{})
-	r.wantError(err, `in use by "first" since 2026-01-02T03:04:05Z`)
+	r.wantStored(filled(1))
+}
 
-	want := slices.Concat(bytes.Repeat([]byte{'a'}, 4096), make([]byte, 2*4096), bytes.Repeat([]byte{'d'}, 4096))
-	unstarted, err := r.openWith(r.newProxy().URL, r.uri(), Options{Machine: "a"})
-	r.must(err)
-	writer{Store: unstarted, rig: r}.wantBytes(want, 0)
-	w := r.start(Options{Machine: "a"})
-	w.wantBytes(want, 0)
-	if r.objects() != 2 || string(w.Note()) != `{"in_use":false}` || !strings.HasPrefix(w.Identity(), "s3:id=00112233445566ff:s3://") {
-		t.Errorf("%d objects, note %s, identity %s", r.objects(), w.Note(), w.Identity())
+func TestAFullBucketSaysSoAndCanBeRead(t *testing.T) {
+	r := newRig(t)
+	var full atomic.Bool
+	r.kind = func(_ *rig, request *s3test.Request) s3test.Answer {
+		if request.Method == http.MethodPut && full.Load() {
+			return s3test.Refusal(http.StatusForbidden, "QuotaExceeded")
+		}
+		return request.Send()
 	}
-
-	// And it is what is written.
-	stored := r.server.Do(http.MethodGet, r.key(0), nil, nil).Body
-	var fields map[string]json.RawMessage
-	r.must(json.Unmarshal(r.server.Do(http.MethodGet, r.prefix+".coalesced", nil, nil).Body, &fields))
-	if !regexp.MustCompile(`^a+coalesc100112233445566ff\x00{7}`).Match(stored) || len(stored) != 4096+48 || string(fields["version"]) != "1" {
-		t.Errorf("trailer %q, version %s", stored[4096:], fields["version"])
+	w := r.create()
+	w.fill(0, 1)
+	full.Store(true)
+	for _, err := range []error{w.tryFill(1, 2), errors.Join(w.Trim(0, testSize), w.Sync()), w.Close()} {
+		if !errors.Is(err, syscall.ENOSPC) {
+			t.Errorf("got %v, want ENOSPC", err)
+		}
 	}
+	_, err := r.try(Options{Machine: "a"})
+	r.wantError(err, "raise the quota")
+	r.start(Options{Machine: "a", ReadOnly: true}).want(0, 1)
+	full.Store(false)
+	r.start(Options{Machine: "a"}).fill(1, 2)
 }

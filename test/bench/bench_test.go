@@ -26,7 +26,7 @@ func smallSettings(t *testing.T, args ...string) settings {
 }
 
 func TestEachKindOfRowRunsAndResumes(t *testing.T) {
-	s := smallSettings(t, "-rows=slow/ext4-sqlite|slow/fio-zipf|under-load|read-4k-q32-c4|64MiB-on-1GiB|crash/|cache/|s3/slow-trickle|s3-start/10000$")
+	s := smallSettings(t, "-rows=slow/ext4-sqlite|slow/fio-zipf|under-load|read-4k-q32-c4|64MiB-on-1GiB|crash/|cache/|s3/slow-trickle|s3-start/1000$")
 	s.program = filepath.Join(t.TempDir(), "coalesced")
 	testenv.Run(t, "env", "CGO_ENABLED=0", "go", "build", "-trimpath", "-buildvcs=false", "-o", s.program, "coalesced/cmd/coalesced")
 	var first, second, progress strings.Builder

@@ -1,15 +1,10 @@
 package main
 
 import (
-	"errors"
 	"fmt"
-	"net/http"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"coalesced/internal/trace"
 	"coalesced/test/s3test"
@@ -52,14 +47,8 @@ func objectRows() (rows []row) {
 		table: objectTable, peers: []peer{onObjects, {name: "coalesced-serial", role: ours, command: objectCommand + " --parallelism 1"}},
 	})
 	starter := []peer{{name: "coalesced", role: ours, command: objectCommand + " --block-size 4KiB --buffer 1MiB"}}
-	for _, objects := range []int{0, 10_000, 100_000} {
+	for _, objects := range []int{0, 1000, 100_000} {
 		rows = append(rows, row{name: fmt.Sprint("s3-start/", objects), table: startTable, peers: starter, work: startOnObjects(objects)})
-	}
-	for _, objects := range []int{10_000, 100_000, 1_000_000} {
-		rows = append(rows, row{
-			name: fmt.Sprint("s3-start/made-up-", objects), table: startTable, peers: starter, work: startOnListing(objects),
-			about: "the proxy makes the listing up, which spares the time to fill Ceph",
-		})
 	}
 	for i := range rows {
 		rows[i].store, rows[i].diskSize = objectStore, diskSize
@@ -90,7 +79,9 @@ var startLayout = layout{
 		spread("seconds", "%.2f", result.seconds),
 		spread("CPU seconds", "%.2f", func(r result) float64 { return r.CPUSeconds }),
 		spread("peak RSS, MiB", "%.1f", func(r result) float64 { return float64(r.PeakRSS) / (1 << 20) }),
-		count("LIST", objectLists),
+		count("requests", func(r result) float64 {
+			return float64(r.Objects.Puts + r.Objects.Gets + r.Objects.Deletes + r.Objects.Lists)
+		}),
 	},
 }
 
@@ -140,60 +131,23 @@ func writeToDistantObjects(t *trial) (imageCheck, error) {
 	return t.timeReplay(requests)
 }
 
-// startOnObjects fills every other block, and starts the server again.
+// startOnObjects fills every other block, kills the server, and starts it again.
 func startOnObjects(objects int) func(*trial) (imageCheck, error) {
 	return func(t *trial) (imageCheck, error) {
-		t.killServer()
-		m := newModel()
-		var puts errgroup.Group
-		puts.SetLimit(16)
-		count := int64(float64(objects) * t.settings.scale)
+		m, count := newModel(), int64(float64(objects)*t.settings.scale)
+		var fill []trace.Request
 		for i := range count {
-			data := make([]byte, pageSize)
-			m.write(data, 2*i*pageSize)
-			puts.Go(func() error {
-				if answer := t.ceph.Do(http.MethodPut, fmt.Sprintf("%s/%016x", objectPrefix, 2*i), nil, data); answer.Status != http.StatusOK {
-					return fmt.Errorf("filling the bucket: status %d", answer.Status)
-				}
-				return t.ctx.Err()
-			})
+			fill = append(fill, trace.Request{Op: trace.Write, Offset: 2 * i * pageSize, Length: pageSize})
 		}
-		if err := puts.Wait(); err != nil {
+		if err := t.play(m, 1, slices.Values(append(fill, trace.Request{Op: trace.Flush}))); err != nil {
 			return nil, err
 		}
+		t.killServer()
 		if err := t.timeStart(count); err != nil {
 			return nil, err
 		}
 		ends := []trace.Request{{Op: trace.Read, Length: 4 * pageSize}, {Op: trace.Read, Offset: max(0, 2*count-4) * pageSize, Length: 8 * pageSize}}
 		return func(string) error { return nil }, t.play(m, 1, slices.Values(ends))
-	}
-}
-
-// startOnListing lists every block from the first on. The daemon must know of the last.
-func startOnListing(objects int) func(*trial) (imageCheck, error) {
-	return func(t *trial) (imageCheck, error) {
-		t.killServer()
-		var listed atomic.Int64
-		count := int64(t.scaled(objects))
-		t.proxy.Follow(func(r *s3test.Request) s3test.Answer {
-			if r.Key != "" {
-				return r.Send()
-			}
-			end := listed.Add(1000)
-			page := fmt.Appendf(nil, "<ListBucketResult><IsTruncated>%t</IsTruncated><NextContinuationToken>%d</NextContinuationToken>", end < count, end)
-			for i := end - 1000; i < min(end, count); i++ {
-				page = fmt.Appendf(page, "<Contents><Key>%s/%016x</Key><LastModified>2026-01-01T00:00:00.000Z</LastModified><ETag>&quot;%032x&quot;</ETag>"+
-					"<Size>4096</Size><StorageClass>STANDARD</StorageClass></Contents>", objectPrefix, i, i)
-			}
-			return s3test.Answer{Status: http.StatusOK, Body: append(page, "</ListBucketResult>"...)}
-		})
-		if err := t.timeStart(count); err != nil {
-			return nil, err
-		}
-		if _, err := t.client.Read((count-1)*pageSize, pageSize); err == nil {
-			return nil, errors.New("an object that is listed and missing was read")
-		}
-		return func(string) error { return nil }, nil
 	}
 }
 

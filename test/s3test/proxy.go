@@ -125,7 +125,7 @@ type Request struct {
 	host, target string
 }
 
-var blockKey = regexp.MustCompile(`/[0-9a-f]{16}$`)
+var blockKey = regexp.MustCompile(`/(b[0-9a-f]{7}-[0-9a-f]{8}-)?[0-9a-f]{16}$`)
 
 // IsForBlock reports whether the key is that of a disk's block.
 func (r *Request) IsForBlock() bool { return blockKey.MatchString(r.Key) }
@@ -156,8 +156,8 @@ func (r *Request) SendWithout(names ...string) Answer {
 	for _, name := range append(names, "Authorization", "Content-Length", "X-Amz-Date") {
 		header.Del(name)
 	}
-	if r.Key == "" {
-		return r.Send()
+	if _, query, _ := strings.Cut(r.target, "?"); r.Key == "" {
+		return r.server.Do(r.Method, "?"+query, header, nil)
 	}
 	return r.server.Do(r.Method, r.Key, header, r.Body)
 }

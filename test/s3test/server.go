@@ -201,19 +201,3 @@ func (s *Server) Keys(prefix string) (keys []string, err error) {
 		}
 	}
 }
-
-// EachBlock reads the objects of a disk as nbdkit's plugin would.
-func (s *Server) EachBlock(prefix string, blockSize int64, visit func(data []byte, offset int64) error) error {
-	keys, err := s.Keys(prefix + "/")
-	for _, key := range keys {
-		answer := s.Do(http.MethodGet, key, nil, nil)
-		block, err := strconv.ParseInt(key[len(prefix)+1:], 16, 64)
-		if err != nil || answer.Status != http.StatusOK || int64(len(answer.Body)) < blockSize {
-			return fmt.Errorf("%q is no block: status %d, %d bytes", key, answer.Status, len(answer.Body))
-		}
-		if err := visit(answer.Body[:blockSize], block*blockSize); err != nil {
-			return err
-		}
-	}
-	return err
-}

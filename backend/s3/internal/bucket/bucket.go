@@ -3,11 +3,12 @@
 //
 // A request that fails may still take effect, at any later time, and one that
 // succeeds may have been sent several times. Callers make that harmless with
-// conditions. No error or log line holds the endpoint, the region or a credential.
+// conditions, or with keys that are used once. No error or log line holds the endpoint, the region or a credential.
 package bucket
 
 import (
 	"context"
+	"iter"
 	"log/slog"
 	"net/http"
 	"sync/atomic"
@@ -22,6 +23,23 @@ import (
 
 // maxRequests is the most that run at once.
 const maxRequests = 256
+
+// Objects is a Bucket, or a simulation of one.
+type Objects interface {
+	Read(ctx context.Context, key string, p []byte, offset int64) (Object, error)
+	ReadAll(ctx context.Context, key string, limit int64) ([]byte, Object, error)
+	Put(ctx context.Context, key string, data []byte) error
+	Replace(ctx context.Context, key string, data []byte, etag string) (string, error)
+	Delete(ctx context.Context, key string) error
+	List(ctx context.Context, prefix string) iter.Seq2[[]Object, error]
+	HasAny(ctx context.Context, prefix string) (bool, error)
+
+	Probe(ctx context.Context, key string, largest int64) error
+	Dialect() Dialect
+	Counts() Counts
+	Outage() error
+	Close()
+}
 
 // Bucket is safe for concurrent use, once Probe has returned or if it is not called.
 type Bucket struct {

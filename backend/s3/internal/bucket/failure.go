@@ -24,6 +24,8 @@ var (
 	ErrUnavailable = errors.New("the object store is unavailable")
 	// ErrChanged means that a request's condition does not hold.
 	ErrChanged = errors.New("the object is not as expected")
+	// ErrTooLong means that an object has more bytes than its reader allows.
+	ErrTooLong = errors.New("the object is too long")
 )
 
 // failure is why a request failed, in words of our own: those of the library and
@@ -55,6 +57,11 @@ var adviceByCode = map[string]string{
 	"PermanentRedirect":            "the bucket is in another region; set AWS_REGION",
 	"AuthorizationHeaderMalformed": "the bucket may be in another region; set AWS_REGION",
 	"BadDigest":                    "the data was damaged on its way",
+}
+
+// fullCodes are how Ceph, MinIO and others say that a quota or their space is used up.
+var fullCodes = map[string]bool{
+	"QuotaExceeded": true, "XMinioAdminBucketQuotaExceeded": true, "XMinioStorageFull": true, "InsufficientCapacity": true,
 }
 
 // transientCodes come with a status that is otherwise final.
@@ -111,6 +118,9 @@ func refusal(status int, code string) *failure {
 		f.cause = ErrAbsent
 	case f.status == http.StatusPreconditionFailed:
 		f.cause = ErrChanged
+	case fullCodes[f.code] || f.status == http.StatusInsufficientStorage:
+		f.cause = syscall.ENOSPC
+		f.text += ": the bucket is full or over its quota; raise the quota or delete other objects, and until then use --read-only"
 	case f.status == http.StatusNotImplemented:
 	default:
 		_, throttled := retry.DefaultThrottleErrorCodes[f.code]

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"time"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 )
@@ -14,19 +13,8 @@ import (
 type Dialect struct {
 	Conditional bool // If-Match and If-None-Match, on a PUT
 	Checksums   bool // Content-MD5
-	Guard       Guard
 	bareETags   bool // Ceph 16 matches an ETag only without its quotes
 }
-
-// Guard is the condition that a DELETE can carry.
-type Guard int
-
-// The conditions.
-const (
-	Unguarded Guard = iota
-	ByETag
-	ByTime // Ceph's own, to the second
-)
 
 const noSuchETag = "0123456789abcdef0123456789abcdef"
 
@@ -49,22 +37,14 @@ func (b *Bucket) Probe(ctx context.Context, key string, largest int64) error {
 	}
 	d := &b.dialect
 	d.Checksums = p.refused(p.send(s3.PutObjectInput{ContentMD5: checksum(nil)}, true))
-	d.bareETags = !p.accepted(p.send(s3.PutObjectInput{IfMatch: d.spell(p.etag)}, false))
-	d.Conditional = (!d.bareETags || p.accepted(p.send(s3.PutObjectInput{IfMatch: d.spell(p.etag)}, false))) &&
+	d.bareETags = !p.matches()
+	d.Conditional = (!d.bareETags || p.matches()) &&
 		p.refused(p.send(s3.PutObjectInput{IfMatch: d.spell(noSuchETag)}, false)) &&
 		p.refused(p.send(s3.PutObjectInput{IfNoneMatch: new("*")}, false))
-
-	for _, d.Guard = range []Guard{ByETag, ByTime, Unguarded} {
-		if d.Guard == Unguarded || p.refused(b.Delete(ctx, key, noSuchETag, time.Unix(1e9, 0))) {
-			break
-		}
-		p.create()
-	}
 	if largest > 0 {
 		p.fill(largest)
 	}
-	// The server's clock is within 15 minutes of ours, or it would refuse the signature.
-	return errors.Join(p.err, b.Delete(ctx, key, p.etag, time.Now().Add(time.Hour)))
+	return errors.Join(p.err, b.Delete(ctx, key))
 }
 
 type probe struct {
@@ -100,14 +80,29 @@ func (p *probe) send(in s3.PutObjectInput, damaged bool) error {
 	if !damaged {
 		in.ContentMD5 = checksum(p.data)
 	}
-	etag, err := p.put(p.ctx, p.key, p.data, in, damaged, nil)
+	etag, err := p.put(p.ctx, p.key, p.data, in, damaged)
 	if err == nil {
 		p.etag = etag
 	}
 	return err
 }
 
-func (p *probe) accepted(err error) bool { return !p.refused(err) && err == nil }
+// matches reports whether a PUT is taken that names the object's ETag.
+func (p *probe) matches() bool {
+	const tries = 8
+	for range tries {
+		if err := p.send(s3.PutObjectInput{IfMatch: p.dialect.spell(p.etag)}, false); !p.refused(err) {
+			return err == nil
+		}
+		// Unless ETags are checksums, a PUT whose answer was lost has changed this one.
+		_, o, err := p.ReadAll(p.ctx, p.key, int64(len(p.data)))
+		if p.err = err; err != nil || o.ETag == p.etag {
+			break
+		}
+		p.etag = o.ETag
+	}
+	return false
+}
 
 // refused reports whether the server has enforced what a request asked it to.
 func (p *probe) refused(err error) bool {

@@ -11,23 +11,20 @@ import (
 	"iter"
 	"net/http"
 	"strings"
-	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
-	smithyhttp "github.com/aws/smithy-go/transport/http"
 )
 
 // Object describes one version of an object.
 type Object struct {
-	Key      string
-	ETag     string // without quotes, and never empty
-	Size     int64
-	Modified time.Time // by the server's clock
+	Key  string
+	ETag string // without quotes, and never empty
+	Size int64
 }
 
-func describe(key string, etag *string, size int64, modified *time.Time) (Object, error) {
-	o := Object{key, strings.Trim(aws.ToString(etag), `"`), size, aws.ToTime(modified)}
+func describe(key string, etag *string, size int64) (Object, error) {
+	o := Object{key, strings.Trim(aws.ToString(etag), `"`), size}
 	if o.ETag == "" {
 		return o, malformed("lacks an ETag")
 	}
@@ -50,7 +47,7 @@ func (b *Bucket) Read(ctx context.Context, key string, p []byte, offset int64) (
 		if _, err := io.ReadFull(out.Body, p); err != nil {
 			return err
 		}
-		o, err = describe(key, out.ETag, size, out.LastModified)
+		o, err = describe(key, out.ETag, size)
 		return err
 	})
 	return o, err
@@ -70,19 +67,24 @@ func (b *Bucket) ReadAll(ctx context.Context, key string, limit int64) (data []b
 			return err
 		}
 		if data = body.Bytes(); int64(len(data)) > limit {
-			return &failure{text: fmt.Sprintf("the object has more than %d bytes", limit)}
+			return &failure{text: fmt.Sprintf("the object has more than %d bytes", limit), cause: ErrTooLong}
 		}
-		o, err = describe(key, out.ETag, int64(len(data)), out.LastModified)
+		o, err = describe(key, out.ETag, int64(len(data)))
 		return err
 	})
 	return data, o, err
 }
 
+// Put stores data, which must never change again, on no condition.
+func (b *Bucket) Put(ctx context.Context, key string, data []byte) error {
+	_, err := b.put(ctx, key, data, s3.PutObjectInput{ContentMD5: checksum(data)}, false)
+	return err
+}
+
 // Replace stores data if the object has the given ETag or, for an empty one, is
 // absent. It returns the new ETag. ErrChanged may also mean that an earlier try
-// of this call has succeeded. data must never change again. permit, unless it is
-// nil, is called before each try, and stops the call with an error.
-func (b *Bucket) Replace(ctx context.Context, key string, data []byte, etag string, permit func() error) (string, error) {
+// of this call has succeeded. data must never change again.
+func (b *Bucket) Replace(ctx context.Context, key string, data []byte, etag string) (string, error) {
 	in := s3.PutObjectInput{ContentMD5: checksum(data)}
 	switch {
 	case !b.dialect.Conditional:
@@ -91,7 +93,7 @@ func (b *Bucket) Replace(ctx context.Context, key string, data []byte, etag stri
 	default:
 		in.IfMatch = b.dialect.spell(etag)
 	}
-	etag, err := b.put(ctx, key, data, in, false, permit)
+	etag, err := b.put(ctx, key, data, in, false)
 	if errors.Is(err, ErrAbsent) {
 		err = fmt.Errorf("%w: %w", ErrChanged, err) // how Amazon refuses If-Match for a missing key
 	}
@@ -105,9 +107,9 @@ func checksum(data []byte) *string {
 
 // put takes the checksum and the conditions from in. damaged says that the checksum
 // is wrong on purpose.
-func (b *Bucket) put(ctx context.Context, key string, data []byte, in s3.PutObjectInput, damaged bool, permit func() error) (etag string, err error) {
+func (b *Bucket) put(ctx context.Context, key string, data []byte, in s3.PutObjectInput, damaged bool) (etag string, err error) {
 	in.Bucket, in.Key, in.ContentLength = &b.name, &key, new(int64(len(data)))
-	err = b.doIf(ctx, permit, kindPut, key, func(ctx context.Context) error {
+	err = b.do(ctx, kindPut, key, func(ctx context.Context) error {
 		in.Body = bytes.NewReader(data)
 		out, err := b.client.PutObject(ctx, &in)
 		if err != nil {
@@ -116,27 +118,17 @@ func (b *Bucket) put(ctx context.Context, key string, data []byte, in s3.PutObje
 			}
 			return err
 		}
-		o, err := describe(key, out.ETag, 0, nil)
+		o, err := describe(key, out.ETag, 0)
 		etag = o.ETag
 		return err
 	})
 	return etag, err
 }
 
-// Delete removes the object, or finds it absent. As the Dialect's Guard says, it
-// returns ErrChanged if that has another ETag, or was modified in a later second.
-func (b *Bucket) Delete(ctx context.Context, key, etag string, unmodifiedSince time.Time) error {
-	in := s3.DeleteObjectInput{Bucket: &b.name, Key: &key}
-	var options []func(*s3.Options)
-	switch b.dialect.Guard {
-	case ByETag:
-		in.IfMatch = b.dialect.spell(etag)
-	case ByTime:
-		options = append(options, s3.WithAPIOptions(
-			smithyhttp.SetHeaderValue("X-Amz-Delete-If-Unmodified-Since", unmodifiedSince.UTC().Format(time.RFC3339))))
-	}
+// Delete removes the object, or finds it absent.
+func (b *Bucket) Delete(ctx context.Context, key string) error {
 	err := b.do(ctx, kindDelete, key, func(ctx context.Context) error {
-		_, err := b.client.DeleteObject(ctx, &in, options...)
+		_, err := b.client.DeleteObject(ctx, &s3.DeleteObjectInput{Bucket: &b.name, Key: &key})
 		return err
 	})
 	if errors.Is(err, ErrAbsent) {
@@ -145,55 +137,76 @@ func (b *Bucket) Delete(ctx context.Context, key, etag string, unmodifiedSince t
 	return err
 }
 
-// List yields, a page at a time and in order, the objects whose keys start with
-// prefix and come after the given one, which may be empty. It ends after an error.
-func (b *Bucket) List(ctx context.Context, prefix, after string) iter.Seq2[[]Object, error] {
+// List yields, a page at a time and in order, the objects whose keys start with prefix
+// and have no slash after it. It ends after an error.
+func (b *Bucket) List(ctx context.Context, prefix string) iter.Seq2[[]Object, error] {
 	return func(yield func([]Object, error) bool) {
-		in := s3.ListObjectsV2Input{Bucket: &b.name, Prefix: &prefix}
-		if after != "" {
-			in.StartAfter = new(after)
-		}
-		for more := true; more; {
-			var page []Object
-			var next *string
+		// Folders are left out, since some servers sort them otherwise than keys.
+		in := s3.ListObjectsV2Input{Bucket: &b.name, Prefix: &prefix, Delimiter: new("/")}
+		for after := ""; ; {
+			var page listing
 			err := b.do(ctx, kindList, prefix, func(ctx context.Context) (err error) {
-				page, next, err = b.listPage(ctx, &in, after)
+				page, err = b.listPage(ctx, &in, after)
 				return err
 			})
-			if len(page) > 0 {
-				after = page[len(page)-1].Key
+			if !yield(page.objects, err) || err != nil {
+				return
 			}
-			in.ContinuationToken, more = next, yield(page, err) && err == nil && next != nil
+			if len(page.objects) > 0 {
+				after = page.objects[len(page.objects)-1].Key
+			}
+			// Some servers announce the end too early, so only an empty listing counts as that.
+			if in.ContinuationToken = page.next; page.next == nil {
+				if after == aws.ToString(in.StartAfter) {
+					return
+				}
+				in.StartAfter = new(after)
+			}
 		}
 	}
 }
 
+// HasAny reports whether any key starts with prefix.
+func (b *Bucket) HasAny(ctx context.Context, prefix string) (bool, error) {
+	var page listing
+	err := b.do(ctx, kindList, prefix, func(ctx context.Context) (err error) {
+		page, err = b.listPage(ctx, &s3.ListObjectsV2Input{Bucket: &b.name, Prefix: &prefix, MaxKeys: new(int32(1))}, "")
+		return err
+	})
+	return len(page.objects) > 0, err
+}
+
+type listing struct {
+	objects []Object
+	next    *string
+}
+
 // listPage is strict, since an object that a listing leaves out would read as zeroes.
-func (b *Bucket) listPage(ctx context.Context, in *s3.ListObjectsV2Input, after string) (page []Object, next *string, err error) {
+func (b *Bucket) listPage(ctx context.Context, in *s3.ListObjectsV2Input, after string) (page listing, err error) {
 	out, err := b.client.ListObjectsV2(ctx, in)
 	if err != nil {
 		if errors.Is(classify(err), ErrAbsent) {
 			err = &failure{text: "the server takes the bucket for an object: AWS_ENDPOINT_URL must not end in the bucket's name"}
 		}
-		return nil, nil, err
+		return listing{}, err
 	}
 	if out.IsTruncated == nil {
-		return nil, nil, malformed("is no listing")
+		return listing{}, malformed("is no listing")
 	}
 	if *out.IsTruncated {
-		if next = out.NextContinuationToken; aws.ToString(next) == "" || *next == aws.ToString(in.ContinuationToken) {
-			return nil, nil, malformed("does not say where the listing goes on")
+		if page.next = out.NextContinuationToken; aws.ToString(page.next) == "" || *page.next == aws.ToString(in.ContinuationToken) {
+			return listing{}, malformed("does not say where the listing goes on")
 		}
 	}
 	for _, listed := range out.Contents {
-		o, err := describe(aws.ToString(listed.Key), listed.ETag, aws.ToInt64(listed.Size), listed.LastModified)
+		o, err := describe(aws.ToString(listed.Key), listed.ETag, aws.ToInt64(listed.Size))
 		if err != nil {
-			return nil, nil, err
+			return listing{}, err
 		}
 		if o.Key <= after || !strings.HasPrefix(o.Key, *in.Prefix) {
-			return nil, nil, malformed("lists keys out of order, or others than were asked for")
+			return listing{}, malformed("lists keys out of order, or others than were asked for")
 		}
-		page, after = append(page, o), o.Key
+		page.objects, after = append(page.objects, o), o.Key
 	}
-	return page, next, nil
+	return page, nil
 }

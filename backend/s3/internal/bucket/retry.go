@@ -31,18 +31,8 @@ type outage struct {
 // do repeats a request for as long as its failure may pass. Once an outage is older
 // than the timeout, each request gets one try.
 func (b *Bucket) do(ctx context.Context, k kind, key string, request func(context.Context) error) error {
-	return b.doIf(ctx, nil, k, key, request)
-}
-
-// doIf is do, but ends with any error of permit, which it calls before each try unless it is nil.
-func (b *Bucket) doIf(ctx context.Context, permit func() error, k kind, key string, request func(context.Context) error) error {
 	var firstFailure time.Time
 	for pause := firstPause; ; pause = min(2*pause, longestPause) {
-		if permit != nil {
-			if err := permit(); err != nil {
-				return err
-			}
-		}
 		f := b.try(ctx, k, request)
 		switch {
 		case f == nil:

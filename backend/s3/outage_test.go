@@ -5,79 +5,42 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
 
-	"coalesced/backend/s3/internal/claim"
 	"coalesced/test/s3test"
 )
 
-// forgetHoles makes so many holes, far out, that those of the first blocks are forgotten.
-func (w writer) forgetHoles() {
-	w.t.Helper()
-	before := w.claim.Descriptor().Sequence
-	for i := range int64(4200) {
-		w.claim.Abandon(only(10000 + 2*i))
-	}
-	isEarly := func(hole claim.Hole) bool { return hole.Since <= before }
-	for end := time.Now().Add(time.Minute); len(w.claim.Descriptor().Holes) > 4096; time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(end) {
-			w.t.Fatal("no hole is forgotten")
-		}
-	}
-	if slices.ContainsFunc(w.claim.Descriptor().Holes, isEarly) {
-		w.t.Fatal("an early hole is remembered")
-	}
-	w.must(w.claim.Save(w.t.Context()))
-}
-
-func TestALateObjectDoesNotOutlastItsHole(t *testing.T) {
-	onEachServer(t, func(r *rig) {
-		old := r.start(Options{Size: 1 << 30, BlockSize: testBlock, Machine: "a"})
-		old.fill(0, 1)
-		deliver := old.stall(func() error { return old.tryFill(1, 2) })
-		next := r.takeOver()
-		next.fill(2, 3)
-		r.wantError(deliver(), "taken over")
-		next.forgetHoles()
-		crash(next.Store)
-
-		last, want := r.start(Options{Machine: "b"}), slices.Concat(filled(1), filled(0), filled(3))
-		last.wantBytes(want, 0)
-		r.must(last.Close())
-		r.wantStored(want)
-	})
-}
-
-// The old writer signs a new request when it comes back, so no server finds that too old.
-func TestAWriterThatWasAwayCreatesNothing(t *testing.T) {
+func TestOutagesAreRiddenOut(t *testing.T) {
 	r := newRig(t)
-	old := r.start(Options{Size: 1 << 30, BlockSize: testBlock, Machine: "a"})
-	old.fill(0, 1)
-	next := r.takeOver()
-	next.forgetHoles()
-	old.opts.Timeout = time.Nanosecond // it has been away for longer
-	r.wantError(old.tryFill(1, 2), "taken over")
-	r.must(next.Close())
-	r.start(Options{Machine: "b"}).want(1, 0)
-}
-
-// A try is held for as long as the writer waits, as by a pause.
-func TestACreationIsNotRepeatedOnAnOldClaim(t *testing.T) {
-	r := newRig(t)
-	old := r.start(Options{Size: testSize, BlockSize: testBlock, Machine: "a", Timeout: 5 * time.Second})
-	old.proxy.Follow(func(request *s3test.Request) s3test.Answer {
-		if !request.IsForBlock() {
+	w := r.start(Options{Size: testSize, BlockSize: testBlock, Timeout: 3 * time.Second})
+	answers := []s3test.Answer{
+		s3test.Refusal(503, "SlowDown"), s3test.Refusal(500, "InternalError"), {Status: 429}, {}, s3test.Refusal(409, "ConditionalRequestConflict"),
+	}
+	for i, answer := range answers {
+		var failed atomic.Int32
+		w.proxy.Follow(func(request *s3test.Request) s3test.Answer {
+			if failed.Add(1) <= 2 {
+				return answer
+			}
 			return request.Send()
-		}
-		<-t.Context().Done()
-		return s3test.Answer{}
-	})
-	r.takeOver()
-	r.wantError(old.tryFill(1, 2), "taken over")
+		})
+		w.fill(0, byte(i+1))
+	}
+	w.proxy.Follow(func(*s3test.Request) s3test.Answer { return answers[0] })
+	r.wantError(w.tryFill(0, 8), `503 "SlowDown"`)
+	w.proxy.TakeCounts()
+	if r.wantError(w.tryFill(0, 8), "503"); w.proxy.TakeCounts().Puts != 1 {
+		t.Error("an old outage did not fail a request at once")
+	}
+	w.proxy.Follow(nil)
+	w.fill(0, 9)
+	w.want(0, 9)
+	if failed := w.Requests().Failed; failed < 12 {
+		t.Errorf("only %d failures were counted", failed)
+	}
 }
 
 // A service or a program hands out credentials that expire.
@@ -139,9 +102,11 @@ func TestFailuresUnderOtherStatusesAreRepeated(t *testing.T) {
 		w.want(0, 1)
 		w.fill(int64(i+1), 2)
 		w.fill(int64(i+1), 0)
-		if r.objects() != 1 {
+		if found, err := w.bucket.HasAny(t.Context(), r.prefix); !found {
+			t.Errorf("answer %d: a listing that failed was taken for empty: %v", i, err)
+		}
+		if r.must(w.Close()); len(r.objects()) != 1 {
 			t.Errorf("answer %d: a DELETE that failed was taken for done", i)
 		}
-		r.must(w.Close())
 	}
 }
