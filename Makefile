@@ -8,6 +8,7 @@ SIZE ?= 1GiB
 PACKAGES ?= ./test/e2e ./...
 FUZZTIME ?= 30s
 CUTS ?= 1000000
+LOSSES ?= 100000
 RELEASES ?= a3ed92d 3637da3
 
 LINT_VERSION := v2.15.0
@@ -27,7 +28,7 @@ BENCH_DEBS := $(CLIENT_DEBS) $(GUEST_DEBS) $(S3_DEBS) e2fsprogs nbd-server:nbd-s
 AS_ROOT = $(if $(SUDO),$(SUDO) --preserve-env=GOPROXY$(comma)GOFLAGS$(comma)COALESCED_TEST_ALL env PATH='$(PATH)')
 comma := ,
 
-.PHONY: build bin/coalesced run test-tools test lint compat record-release upgrades powercut powercut-cache powercut-bugs kills takeovers fuzz search bench clean help
+.PHONY: build bin/coalesced run test-tools test lint compat record-release upgrades powercut powercut-cache powercut-bugs kills takeovers fuzz search bench losses clean help
 
 build: bin/coalesced ## Build bin/coalesced (the default)
 
@@ -86,6 +87,9 @@ powercut: ## Simulate CUTS (a million) power cuts, on all cores
 
 powercut-cache: ## The same for a cache device and its store, from SEED (1) on, on one core
 	COALESCED_POWER_CUTS=$(CUTS) COALESCED_SEED=$(SEED) GOGC=800 $(GO) test ./internal/cache -run '^TestPowerCut$$' -cpu 1 -count=1 -timeout 0 -v
+
+losses: ## Simulate LOSSES (100,000) losses of the machine of a disk in a bucket, on all cores
+	COALESCED_LOSSES=$(LOSSES) COALESCED_SEED=$(SEED) GOGC=400 $(GO) test ./backend/s3 -run '^TestLostMachines$$' -count=1 -timeout 0 -v
 
 powercut-bugs: ## Put known bugs in, one at a time, and require the power cuts to catch each
 	GO='$(GO)' scripts/powercut-bugs

@@ -38,6 +38,10 @@ type Disk struct {
 	queue  *writeback.Queue
 	writer *intake.Writer
 	log    *commit.Log // nil without a journal, and during recovery
+	states states
+
+	life context.Context // ends at Close
+	end  context.CancelCauseFunc
 }
 
 // Size returns the disk's size in bytes.
@@ -88,7 +92,7 @@ func (d *Disk) TryReadAt(p []byte, offset int64) bool {
 // WriteAt buffers p. It waits while the buffer is full, and fails with the
 // store's error if write-back keeps failing to make room.
 func (d *Disk) WriteAt(p []byte, offset int64) (n int, err error) {
-	err = d.locked(offset, int64(len(p)), func(s address.Span) (err error) {
+	err = d.change(offset, int64(len(p)), func(s address.Span) (err error) {
 		n, err = d.writer.Write(p, s)
 		return err
 	})
@@ -101,7 +105,7 @@ func (d *Disk) TryWriteAt(p []byte, offset int64) bool {
 	s, inside := d.layout.Locate(offset, int64(len(p)))
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return inside && d.writer.TryWrite(p, s)
+	return inside && d.states.noteIf(d.writer.TryWrite(p, s))
 }
 
 // TryWriteFrom is TryWriteAt for data that is still to come, and saves a copy if
@@ -116,14 +120,15 @@ func (d *Disk) TryWriteFrom(p []byte, offset int64, receive func(into [][]byte) 
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.writer.TryReceive(p, s, receive)
+	taken, err := d.writer.TryReceive(p, s, receive)
+	return d.states.noteIf(taken), err
 }
 
 // Trim tells the store that the whole pages of a range are no longer needed. What
 // is buffered there is dropped where the store, as a backend.Mapper, then shows
 // zeroes. The rest keeps its data, so nothing that was overwritten comes back.
 func (d *Disk) Trim(offset, length int64) error {
-	return d.locked(offset, length, func(s address.Span) error {
+	return d.change(offset, length, func(s address.Span) error {
 		err := d.queue.Erase(store.Erasure{Span: d.layout.InwardTo(address.PageSize, s), Trim: true})
 		if errors.Is(err, errors.ErrUnsupported) {
 			return nil
@@ -135,7 +140,7 @@ func (d *Disk) Trim(offset, length int64) error {
 // Zero makes a range read as zeroes, and drops the pages in it. If the store
 // cannot zero, zeroes are written, unless flags has backend.ZeroFast.
 func (d *Disk) Zero(offset, length int64, flags backend.ZeroFlags) error {
-	return d.locked(offset, length, func(s address.Span) error {
+	return d.change(offset, length, func(s address.Span) error {
 		// Parts of sectors go through the buffer. Zeroed in the store, they could
 		// join older bytes there to a sector that the disk never held.
 		body := d.layout.WholeSectors(s)
@@ -199,17 +204,25 @@ func (d *Disk) durable() bool {
 // Drain returns nil once the store alone durably holds every change that had
 // returned before the call. Later writes do not prolong it. If ctx ends first,
 // the write-back goes on without it.
+//
+// A store that is a backend.StateKeeper is left a consistent state. With a journal,
+// changes wait while the last of that is written.
 func (d *Disk) Drain(ctx context.Context) error {
-	defer d.mu.WakeOn(ctx)()
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	switch {
-	case d.mu.Stopped():
+	if d.mu.Stopped() {
 		return fs.ErrClosed
-	case d.log != nil:
-		return d.log.Drain(ctx)
 	}
-	return d.queue.Drain(ctx, writeback.ForDrain)
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	if d.states.keeper != nil { // Close waits for it
+		defer context.AfterFunc(d.life, func() { cancel(fs.ErrClosed) })()
+	}
+	defer d.mu.WakeOn(ctx)()
+	if err := d.drain(ctx); err != nil {
+		return cmp.Or(context.Cause(ctx), err)
+	}
+	return nil
 }
 
 // AbandonJournal is for a journal that will not be found again. It drains, and
@@ -223,5 +236,5 @@ func (d *Disk) AbandonJournal(ctx context.Context, disown func() error) error {
 	if d.log == nil {
 		return nil
 	}
-	return d.log.Abandon(ctx, disown)
+	return d.log.Abandon(ctx, d.leaveJournal, disown)
 }

@@ -58,6 +58,10 @@ func Open(ctx context.Context, store backend.Backend, opts Options) (*Disk, erro
 			return nil, err
 		}
 	}
+	keeper, _ := store.(backend.StateKeeper)
+	if keeper != nil && opts.Journal != nil {
+		keeper.SyncWorkingOnly(true)
+	}
 	in, err := takeUpLeftover(ctx, store, layout, start.Logged, opts)
 	if err != nil {
 		return nil, err
@@ -84,6 +88,9 @@ func Open(ctx context.Context, store backend.Backend, opts Options) (*Disk, erro
 		d.queue.CountAsRecovery()
 		d.log = commit.Start(ring, start.File, d.mu, d.layout, d.buffer, d.ledger, d.store, d.queue, opts.Logger)
 	}
+	if err := d.beginStates(ctx, keeper, ring != nil); err != nil {
+		return nil, errors.Join(err, d.stop())
+	}
 	d.startClocks(opts)
 	return d, nil
 }
@@ -96,6 +103,8 @@ func assemble(b backend.Backend, layout address.Layout, opts Options, in opening
 		return nil, err
 	}
 	d := &Disk{layout: layout, costs: plan.Costs(opts.Costs).In(layout), mu: monitor.New(), inFile: in.frames != nil}
+	d.life, d.end = context.WithCancelCause(context.Background())
+	d.mu.WakeOn(d.life)
 	d.store = store.New(d.mu, b, layout)
 	if d.inFile {
 		kept := make([]int32, len(in.pages))
@@ -180,7 +189,10 @@ func (d *Disk) startClocks(opts Options) {
 		}
 	})
 	if d.log != nil && opts.IdleDrain > 0 {
-		d.log.DrainWhenIdle(opts.IdleDrain, opts.IdleDrain/clockSteps, d.reader.Reads)
+		d.log.DrainWhenIdle(opts.IdleDrain, opts.IdleDrain/clockSteps, d.reader.Reads, func() error { return d.drain(d.life) })
+	}
+	if d.states.keeper != nil && opts.MaxLag > 0 {
+		d.limitLag(opts.MaxLag, opts.Logger)
 	}
 }
 
@@ -194,12 +206,17 @@ func (d *Disk) Close() error {
 		return fs.ErrClosed
 	}
 	d.mu.BeginClose()
+	d.awaitStates()
 	d.queue.AwaitErasure()
 	// Logged first, the data is safe even if the drain is cut short.
 	logged := d.log != nil && d.log.Commit(context.Background()) == nil
 	err := d.queue.LastDrain(logged)
 	if err != nil {
 		err = d.describeUnsaved(logged, err)
+	} else if d.log != nil {
+		if err = d.record(context.Background(), time.Now()); err == nil {
+			d.states.unrecorded = time.Time{}
+		}
 	}
 	released := d.stop()
 	if err == nil && d.log != nil {

@@ -86,6 +86,11 @@ type Options struct {
 	// change, before it drains by itself. By default it never does.
 	IdleDrain time.Duration
 
+	// MaxLag is how old a change may be that the store's last consistent state lacks,
+	// before the Disk drains to make a new one. By default it never does. It applies
+	// only to a store that is a backend.StateKeeper.
+	MaxLag time.Duration
+
 	// Parallelism is the most blocks written at once, 8 by default. More keeps
 	// a wide device busy; fewer leaves a narrow one freer for reads.
 	Parallelism int
@@ -142,6 +147,8 @@ func (o Options) Validate() error {
 		return fmt.Errorf("a maximum age of %v is too short: give at least %v", o.MaxAge, minMaxAge)
 	case o.IdleDrain != 0 && o.IdleDrain < minMaxAge:
 		return fmt.Errorf("an idle time of %v is too short: give at least %v, or 0 for never", o.IdleDrain, minMaxAge)
+	case o.MaxLag != 0 && o.MaxLag < minMaxAge:
+		return fmt.Errorf("a maximum lag of %v is too short: give at least %v, or 0 for none", o.MaxLag, minMaxAge)
 	case o.Cheapest && o.ChangedOnly:
 		return errors.New("the options Cheapest and ChangedOnly exclude each other")
 	case o.Parallelism < 1 || o.Parallelism > maxParallelism:

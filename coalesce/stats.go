@@ -43,6 +43,13 @@ type Stats struct {
 	// reads, and of the writes accepted had they gone straight to the store.
 	StoreCost, UnbufferedCost float64
 
+	// For a store that is a backend.StateKeeper: the consistent states that were made, how
+	// long they held changes up in all, and the time of the oldest change that the last one
+	// lacks, which is zero if it lacks none.
+	ConsistentStates int64
+	ConsistentPause  time.Duration
+	UnrecordedSince  time.Time
+
 	// The present state.
 	DirtyBytes       int64 // buffered, and not yet durable in the backing store
 	NotDurableBytes  int64 // the part of DirtyBytes that a power cut would lose
@@ -67,6 +74,7 @@ func (d *Disk) Stats() Stats {
 		StoreReadBytes: calls.ReadBytes, StoreWriteBytes: calls.WriteBytes, ErasedBytes: calls.ErasedBytes,
 		StoreSyncs: calls.Syncs, StoreErrors: calls.Errors + out.SyncErrors,
 		DirtyBytes: dirty, NotDurableBytes: dirty, Durable: d.durable(), FailingBlocks: int64(out.FailingBlocks),
+		ConsistentStates: d.states.made, ConsistentPause: d.states.pause, UnrecordedSince: d.states.unrecorded,
 		DrainTime: d.queue.DrainTime(), Err: cmp.Or(d.queue.Err(), d.reader.Err()),
 	}
 	if d.log != nil {

@@ -55,6 +55,14 @@ groups:
           summary: "{{ $labels.instance }} has a warning"
           description: Run `coalesced status`, which names the cause and the way out.
 
+      - alert: CoalescedConsistentStateOld
+        expr: coalesced_consistent_lag_seconds > 2 * (coalesced_consistent_max_lag_seconds > 0)
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "If {{ $labels.instance }} lost its machine, it would lose {{ $value | humanizeDuration }} of writes"
+          description: The backing store fails, or is too slow for max_lag. Run `coalesced status`.
+
       - alert: CoalescedWritersWaiting
         expr: >-
           rate(coalesced_writer_stalls_total[10m])

@@ -32,6 +32,12 @@ tests:
       - {series: 'coalesced_unbuffered_cost_total{instance="costly"}', values: 0+1000x90}
       - {series: 'up{job="coalesced",instance="down"}', values: 0+0x90}
       - {series: 'coalesced_failing{instance="failing"}', values: 1+0x90}
+      - {series: 'coalesced_consistent_lag_seconds{instance="lagging"}', values: 0+60x90}
+      - {series: 'coalesced_consistent_max_lag_seconds{instance="lagging"}', values: 600+0x90}
+      - {series: 'coalesced_consistent_lag_seconds{instance="keeping up"}', values: 700+0x90}
+      - {series: 'coalesced_consistent_max_lag_seconds{instance="keeping up"}', values: 600+0x90}
+      - {series: 'coalesced_consistent_lag_seconds{instance="unlimited"}', values: 0+60x90}
+      - {series: 'coalesced_consistent_max_lag_seconds{instance="unlimited"}', values: 0+0x90}
       - {series: 'coalesced_warnings{instance="neglected"}', values: 1+0x90}
       - {series: 'coalesced_not_durable_bytes{instance="stalled"}', values: 4096+0x90}
       - {series: 'coalesced_backing_written_bytes_total{instance="stalled"}', values: 8192+0x90}
@@ -55,6 +61,7 @@ tests:
           - {labels: '{alertname="CoalescedStorageErrors",instance="worn"}', value: 1}
           - {labels: '{alertname="CoalescedRequestErrors",instance="refusing"}', value: 1}
           - {labels: '{alertname="CoalescedNeedsAttention",instance="neglected"}', value: 1}
+          - {labels: '{alertname="CoalescedConsistentStateOld",instance="lagging"}', value: 1}
           - {labels: '{alertname="CoalescedWritersWaiting",instance="overloaded"}', value: 1}
           - {labels: '{alertname="CoalescedCostsMoreThanNoDaemon",instance="costly"}', value: 1}
           - {labels: '{alertname="CoalescedJournalWouldHelp",instance="flushing"}', value: 1}

@@ -147,8 +147,8 @@ func newCacheDiscardCommand() *cobra.Command {
 		Use:   "discard [CACHE] [--backing PATH|URI]",
 		Short: "Give up the data in a cache",
 		Long: `Makes a cache blank without draining it. With --backing, it also lets that store
-start without its cache, even one that is lost. Without --yes it only says what
-would be lost.`,
+start without its cache, even one that is lost. A disk in a bucket then goes back
+to its last consistent state. Without --yes it only says what would be lost.`,
 	}
 	resolve := addVolumeFlags(cmd, "cache")
 	confirmed := cmd.Flags().Bool("yes", false, "confirm that the dirty data in the cache is to be lost")
@@ -161,16 +161,18 @@ would be lost.`,
 			return usageError(errors.New("give the cache, --backing or --config"))
 		}
 		out := cmd.OutOrStdout()
-		return reportDiscard(out, volume.DiscardCache(cmd.Context(), spec, func(found *volume.CacheReport, awaited string) error {
+		return reportDiscard(out, volume.DiscardCache(cmd.Context(), spec, func(found *volume.CacheReport, fallout volume.Fallout) error {
 			if found != nil {
 				printCache(out, *found)
 				if found.State == volume.Clean {
 					fmt.Fprintln(out, "Nothing in this cache would be lost.")
-				} else {
+				} else if fallout.BackTo.IsZero() && !fallout.Spared {
 					fmt.Fprintln(out, "All but the clean copies would be lost. That can cost the whole file system.")
+				} else {
+					fmt.Fprintln(out, "All but the clean copies would be lost.")
 				}
 			}
-			return confirmDiscard(out, "cache", awaited, found != nil, *confirmed)
+			return confirmDiscard(out, "cache", fallout, found != nil, *confirmed)
 		}))
 	}
 	return cmd

@@ -115,8 +115,8 @@ func newDiscardCommand() *cobra.Command {
 		Use:   "discard [JOURNAL] [--backing PATH|URI]",
 		Short: "Give up the data in a journal",
 		Long: `Empties a journal without replaying it. With --backing, it also lets that store
-start without its journal, even one that is lost. Without --yes it only says
-what would be lost.`,
+start without its journal, even one that is lost. A disk in a bucket then goes back
+to its last consistent state. Without --yes it only says what would be lost.`,
 	}
 	resolve := addVolumeFlags(cmd, "journal")
 	confirmed := cmd.Flags().Bool("yes", false, "confirm that the flushed data in the journal is to be lost")
@@ -133,7 +133,7 @@ what would be lost.`,
 			if loss.Journal != nil {
 				printLoss(out, *loss.Journal)
 			}
-			return confirmDiscard(out, "journal", loss.Awaited, loss.Journal != nil, *confirmed)
+			return confirmDiscard(out, "journal", loss.Fallout, loss.Journal != nil, *confirmed)
 		}))
 	}
 	return cmd

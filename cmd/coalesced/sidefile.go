@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"coalesced/internal/service/config"
+	"coalesced/internal/service/control"
 	"coalesced/internal/volume"
 )
 
@@ -76,11 +77,17 @@ func printRanges(w io.Writer, ranges []volume.Range) {
 }
 
 // confirmDiscard follows the report of the side file, if one was found.
-func confirmDiscard(w io.Writer, side, awaited string, found, confirmed bool) error {
-	if awaited != "" {
-		fmt.Fprintf(w, "The backing store waits for the %s %q. Whatever flushed data that holds would be lost.\n", side, awaited)
-	} else if !found {
+func confirmDiscard(w io.Writer, side string, f volume.Fallout, found, confirmed bool) error {
+	switch {
+	case f.Spared:
+		fmt.Fprintf(w, "The backing store would stay as it is, and go on waiting for its own %s, %q. If that is lost, run this command again.\n", side, f.Awaited)
+	case f.Awaited != "":
+		fmt.Fprintf(w, "The backing store waits for the %s %q. Whatever flushed data that holds would be lost.\n", side, f.Awaited)
+	case !found:
 		fmt.Fprintf(w, "The backing store waits for no %s.\n", side)
+	}
+	if !f.BackTo.IsZero() {
+		fmt.Fprintf(w, "The disk would go back to its last consistent state, of %s. All that was written since would be lost.\n", control.Moment(f.BackTo))
 	}
 	if !confirmed {
 		return errors.New("nothing was changed: add --yes to discard")

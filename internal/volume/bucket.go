@@ -77,7 +77,7 @@ func openBucket(ctx context.Context, spec Spec) (_ kind, t traits, err error) {
 	}
 	t.quickZeroes, t.rest = true, func() (int64, bool) { return 0, true }
 	found, own := b.Claims()
-	t.lastRun, t.run = new(tokenOf(found)), tokenOf(own)
+	t.lastRun, t.run, t.history = new(tokenOf(found)), tokenOf(own), b.Store
 	return b, t, nil
 }
 

@@ -133,7 +133,7 @@ func (c *cacheFile) begin(ctx context.Context, v *Volume, facts continuity.Facts
 		return nil, c.explain(err)
 	}
 	opts.StoreID = s.identity
-	v.cache, err = cache.Open(ctx, v.tracked.View(), v.keep(facts), cache.Options{
+	v.cache, err = cache.Open(ctx, v.view(), v.keep(facts), cache.Options{
 		Disk: *opts, Contents: c.contents, KeepCopies: continuity.Decide(facts).Untouched, QuickZeroes: s.quickZeroes,
 		Salvage: v.spec.lifted.Salvage, Rename: facts.Forced, OnAbandon: v.disownCache,
 	})
@@ -205,13 +205,15 @@ func (c *cacheFile) control(do func(fd int) error) error {
 	return cmp.Or(raw.Control(func(fd uintptr) { err = do(int(fd)) }), err)
 }
 
+const disownedSequence = math.MaxUint64
+
 // disownCache sees to it that no later start takes the cache up. If data was lost with it,
 // the store goes on waiting, for a cache newer than any, until the admin gives that up.
 func (v *Volume) disownCache(lost bool) error {
 	v.keeper.End()
 	return v.store.marks.Amend(func(m *continuity.Marker) {
 		if m.InUse = lost; lost {
-			m.Sequence = math.MaxUint64
+			m.Sequence = disownedSequence
 		}
 	})
 }

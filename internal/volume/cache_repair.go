@@ -90,10 +90,10 @@ func OpenToDrain(ctx context.Context, spec Spec, lifted Guards) (*Volume, error)
 
 // DiscardCache makes spec's cache blank, and lets its backing store start without one.
 // Either may be left out. Nothing changes unless confirm returns nil. That is told of the
-// cache, if there is one to read, and of the path of another that the store waits for.
-func DiscardCache(ctx context.Context, spec Spec, confirm func(found *CacheReport, awaited string) error) (err error) {
+// cache, if there is one to read.
+func DiscardCache(ctx context.Context, spec Spec, confirm func(*CacheReport, Fallout) error) (err error) {
 	if spec.Cache == "" || spec.Backing != "" && absent(spec.Cache) {
-		return discard(ctx, spec, cacheKind, nil, func(awaited string) error { return confirm(nil, awaited) })
+		return discard(ctx, spec, cacheKind, nil, func(f Fallout) error { return confirm(nil, f) })
 	}
 	c, err := openCache(spec.Cache, false)
 	if err = cmp.Or(err, c.present()); err != nil {
@@ -104,7 +104,7 @@ func DiscardCache(ctx context.Context, spec Spec, confirm func(found *CacheRepor
 	if err != nil {
 		return err
 	}
-	return discard(ctx, spec, cacheKind, c, func(awaited string) error { return confirm(&report, awaited) })
+	return discard(ctx, spec, cacheKind, c, func(f Fallout) error { return confirm(&report, f) })
 }
 
 func (c *cacheFile) discard() error { return cache.Discard(c.File) }

@@ -65,7 +65,7 @@ func (v *Volume) gather(ctx context.Context) (f continuity.Facts, err error) {
 
 // facts describes s with a side file that has been read, or with none.
 func (s *store) facts(ctx context.Context, given side) (f continuity.Facts, err error) {
-	f.Store = continuity.Store{Identity: s.identity, Size: s.size, Run: s.lastRun}
+	f.Store = continuity.Store{Identity: s.identity, Size: s.size, Run: s.lastRun, Behind: s.behind()}
 	if s.unmake == nil { // otherwise the marker is that of a file which had its name
 		f.Store.Marker = s.marks.Marker()
 	}
@@ -125,6 +125,8 @@ func (s *store) refuse(why continuity.Refusal, given side) error {
 	case continuity.Missing:
 		return fmt.Errorf("%w, which was %q and is not there now: give that %s, not an older copy; if it is lost for good, %s",
 			k.needed, m.Path, k.noun, giveUp)
+	case continuity.Discarded:
+		return fmt.Errorf("%w, which was emptied without it; to go back to its last consistent state, %s", k.needed, giveUp)
 	case continuity.NotGiven:
 		return fmt.Errorf("%w: %q holds %s; start with that %s, or give it to `%s`", k.needed, m.Path, k.unsaved, k.noun, k.rescue)
 	}

@@ -52,6 +52,7 @@ func (j *journalFile) describe(identity string, size int64) *continuity.Side {
 	side := &continuity.Side{Sequence: j.header.Sequence, Count: j.stamp.Count}
 	if j.headerErr == nil {
 		side.ID, side.Names = j.header.ID.String(), j.header.Names(identity, size)
+		side.Closed = j.header.Closed()
 	}
 	if j.contents != nil {
 		side.Dirty, side.Damaged = !j.contents.Empty(), j.contents.Damage != nil
@@ -128,9 +129,9 @@ func (j *journalFile) begin(ctx context.Context, v *Volume, facts continuity.Fac
 	opts.Journal, opts.StoreID, start.Logged = v.keep(facts), v.store.identity, j.contents
 	start.Ready = func() error { return j.mark(v) }
 	if facts.Store.Marker == nil { // a first marker has to name the journal, or it would make that stale
-		return v.tracked.View(), nil
+		return v.view(), nil
 	}
-	return v.tracked.View(), v.markRun(facts)
+	return v.view(), v.markRun(facts)
 }
 
 func (j *journalFile) mark(v *Volume) error {

@@ -136,7 +136,11 @@ func Replay(ctx context.Context, spec Spec, opts ReplayOptions) (written int64, 
 		return 0, err
 	}
 	written = contents.Bytes()
-	if err := errors.Join(contents.Replay(ctx, disk, opts.OnProgress), disk.Close()); err != nil {
+	err = errors.Join(contents.Replay(ctx, disk, opts.OnProgress), disk.Close())
+	if m := facts.Store.Marker; err == nil && (m == nil || !m.InUse || facts.Given.Is(m)) {
+		err = s.recordWhole(ctx)
+	}
+	if err != nil {
 		return 0, fmt.Errorf("the replay did not finish, and the journal is kept: %w", err)
 	}
 	if err := journal.Discard(j); err != nil {
@@ -156,16 +160,14 @@ func Replay(ctx context.Context, spec Spec, opts ReplayOptions) (written int64, 
 type Loss struct {
 	// Journal describes the journal to be emptied, if one can be read.
 	Journal *Report
-	// Awaited is the path of another journal that the backing store waits for,
-	// and whose contents are unknown.
-	Awaited string
+	Fallout
 }
 
 // Discard empties spec's journal, and lets its backing store start without one.
 // Either may be left out. Nothing changes unless confirm returns nil.
 func Discard(ctx context.Context, spec Spec, confirm func(Loss) error) (err error) {
 	if spec.Journal == "" || spec.Backing != "" && absent(spec.Journal) {
-		return discard(ctx, spec, journalKind, nil, func(awaited string) error { return confirm(Loss{Awaited: awaited}) })
+		return discard(ctx, spec, journalKind, nil, func(f Fallout) error { return confirm(Loss{nil, f}) })
 	}
 	j, err := openExisting(spec.Journal, false)
 	if err != nil {
@@ -176,7 +178,7 @@ func Discard(ctx context.Context, spec Spec, confirm func(Loss) error) (err erro
 	if err != nil {
 		return err
 	}
-	return discard(ctx, spec, journalKind, j, func(awaited string) error { return confirm(Loss{&report, awaited}) })
+	return discard(ctx, spec, journalKind, j, func(f Fallout) error { return confirm(Loss{&report, f}) })
 }
 
 func (j *journalFile) discard() error { return journal.Discard(j) }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"coalesced/internal/volume/continuity"
 )
@@ -40,9 +41,36 @@ func (s *store) overrule(ctx context.Context) error {
 	return err
 }
 
+// Fallout is what a discard would do to the backing store.
+type Fallout struct {
+	// Awaited is the path of another side file that it waits for, and whose contents are unknown.
+	Awaited string
+	// Spared says that it goes on waiting for that, since the one to be emptied is not its own.
+	Spared bool
+	// BackTo is the moment of the consistent state to which it goes back, or zero.
+	BackTo time.Time
+}
+
+// fallout is for a store that waits for a side file. given has been read, or is nil.
+func (s *store) fallout(given *continuity.Side) (f Fallout) {
+	m := s.marks.Marker()
+	if !given.Is(m) {
+		f.Awaited = m.Path
+	}
+	switch disowned := given != nil && given.ID == m.ID && m.Sequence == disownedSequence; {
+	case s.history == nil:
+	case given.Is(m) && !given.Dirty && !given.Damaged && !given.Closed: // the store is whole
+	case given != nil && given.Dirty && !given.Is(m) && !disowned:
+		f.Spared = true
+	default:
+		f.BackTo, _ = s.states.LastConsistent()
+	}
+	return f
+}
+
 // discard empties given, and lets spec's backing store start without a side file of kind k.
-// Either may be left out. confirm is told the path of another that the store waits for.
-func discard(ctx context.Context, spec Spec, k *sideKind, given side, confirm func(awaited string) error) (err error) {
+// Either may be left out.
+func discard(ctx context.Context, spec Spec, k *sideKind, given side, confirm func(Fallout) error) (err error) {
 	var s *store
 	var m *continuity.Marker
 	if spec.Backing != "" {
@@ -53,24 +81,31 @@ func discard(ctx context.Context, spec Spec, k *sideKind, given side, confirm fu
 		defer func() { err = errors.Join(err, s.Close()) }()
 		m = s.marks.Marker()
 	}
-	awaits, awaited := m != nil && m.InUse, ""
+	awaits := m != nil && m.InUse
 	if other := kindOf(m); awaits && other != k {
 		return fmt.Errorf("the backing store waits for the %s %q, and for no %s: see `coalesced %[1]s --help`", other.noun, m.Path, k.noun)
 	}
-	if awaits && (given == nil || !given.describe("", 0).Is(m)) {
-		awaited = m.Path
+	var fallout Fallout
+	if awaits && given != nil {
+		fallout = s.fallout(given.describe("", 0))
+	} else if awaits {
+		fallout = s.fallout(nil)
 	}
-	if err := confirm(awaited); err != nil {
+	if err := confirm(fallout); err != nil {
 		return err
 	}
-	if s != nil {
+	if s != nil && !fallout.Spared {
 		err = s.overrule(ctx)
+	}
+	// The store comes first, since an empty side file would let it start as it is.
+	if err == nil && !fallout.BackTo.IsZero() {
+		err = s.goBack("")
 	}
 	if err == nil && given != nil {
 		err = given.explain(given.discard())
 	}
-	if err == nil && awaits {
-		err = s.marks.Release()
+	if err == nil && awaits && !fallout.Spared {
+		err = s.release(false)
 	}
 	return err
 }

@@ -12,6 +12,7 @@ import (
 	"coalesced/backend/s3"
 	"coalesced/coalesce"
 	"coalesced/internal/address"
+	"coalesced/internal/consistent"
 	"coalesced/internal/defaults"
 	"coalesced/internal/evidence"
 	"coalesced/internal/volume/continuity"
@@ -43,8 +44,9 @@ type traits struct {
 	place    string // tells it from others of the same identity, until it is remounted
 	meter    evidence.Meter
 	sampling evidence.Sampling
-	shared   bool   // other machines reach it, so no start goes on without its marker
-	unmake   func() // undoes it, if it was made just now
+	shared   bool    // other machines reach it, so no start goes on without its marker
+	unmake   func()  // undoes it, if it was made just now
+	history  history // nil for a kind that keeps no state but its present one
 	// quickZeroes says that it zeroes any range without writing.
 	quickZeroes bool
 	// rest, if set, returns the meter's reading if that and the token will show every later write.
@@ -65,6 +67,7 @@ type store struct {
 	size      int64  // as it was found
 	identity  string // by which side files and markers know it
 	marks     *continuity.Marks
+	states    *consistent.Keeper
 	markedRun int64
 	confirmed []evidence.Witness // by this start
 }
@@ -84,7 +87,7 @@ func connect(ctx context.Context, spec Spec, given side) (s *store, err error) {
 	if s.kind, s.traits, err = open(ctx, spec); err != nil {
 		return nil, err
 	}
-	if s.unmake == nil {
+	if s.states = keepStates(s.history); s.unmake == nil {
 		s.size, _ = s.Size() // a store that is open knows its size
 	}
 	if err := s.identify(given); err != nil {
@@ -125,6 +128,9 @@ func (s *store) mark(change func(*continuity.Marker)) error {
 // release records that a stop has left the store whole. For a cache, whose copies may be
 // used again, it also records how.
 func (s *store) release(copied bool) error {
+	if err := s.recordWhole(context.Background()); err != nil {
+		return err
+	}
 	var rest continuity.Rest
 	if copied && s.rest != nil {
 		if reading, telling := s.rest(); telling {

@@ -122,11 +122,14 @@ func (v *Volume) begin(ctx context.Context, facts continuity.Facts) (below backe
 	if opts = s.options(); v.spec.ReadOnly {
 		return v.tracked.View(), opts, nil
 	}
+	if err := v.beginStates(ctx, facts); err != nil {
+		return nil, opts, err
+	}
 	start := bufferfile.Start{File: v.buffer}
 	if v.side != nil {
 		below, err = v.side.begin(ctx, v, facts, &opts, &start)
 	} else {
-		below, err = v.tracked.View(), v.markRun(facts)
+		below, err = v.view(), v.markRun(facts)
 	}
 	opts.BufferFile = bufferfile.Wrap(start)
 	return below, opts, err
@@ -155,14 +158,6 @@ func (v *Volume) Stats() coalesce.Stats {
 		return v.Disk.Stats()
 	}
 	return v.cache.Through(v.Disk.Stats())
-}
-
-// Drain returns nil once the backing store alone holds all that was acknowledged before.
-func (v *Volume) Drain(ctx context.Context) error {
-	if err := v.Disk.Drain(ctx); err != nil || v.cache == nil {
-		return err
-	}
-	return v.cache.Drain(ctx)
 }
 
 // AbandonSideFile drains, and goes on without the journal or the cache.

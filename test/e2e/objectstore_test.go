@@ -118,6 +118,17 @@ func (m *bucketMachine) copyWithPlugin(size, blockSize int64) (image string) {
 	return image
 }
 
+// stored returns the working state, as a program of its own would read it from the bucket.
+func (m *bucketMachine) stored(size, blockSize int64) []byte {
+	m.t.Helper()
+	disk := make([]byte, size)
+	must(m.t, m.ceph.EachBlock(m.prefix, blockSize, func(data []byte, offset int64) error {
+		copy(disk[offset:], data)
+		return nil
+	}))
+	return disk
+}
+
 func readDisk(t *testing.T, c *nbdtest.Client, size int) []byte {
 	t.Helper()
 	data, err := c.Read(0, int64(size))
@@ -243,7 +254,7 @@ func TestObjectStoreMatchesAModelThroughKillsAndFaults(t *testing.T) {
 			wantBytes(t, "the disk", readDisk(t, client, size), model.bytes())
 			must(t, client.Disconnect())
 			s.stop()
-			wantBytes(t, "what nbdkit's plugin reads", readFile(t, m.copyWithPlugin(size, objectSize)), model.bytes())
+			wantBytes(t, "the bucket", m.stored(size, objectSize), model.bytes())
 			if faults := saboteur.Faults(); slices.Min(faults) == 0 {
 				t.Errorf("not every fault occurred: %v", faults)
 			}
@@ -256,6 +267,7 @@ func TestObjectStoreAdoptsADiskOfNbdkit(t *testing.T) {
 	m := newBucketDisk(t, false)
 	want := slices.Concat(noise(1, 3*objectSize), make([]byte, objectSize))
 	m.withPlugin(4*objectSize, objectSize, fmt.Sprintf(`nbdcopy --connections=1 '%s' "$uri"`, imageOf(t, want)))
+	original := bytes.Clone(want)
 	m.run(1, "give a size", "serve")
 	s, c := m.serve("--size", "256KiB")
 	wantBytes(t, "the adopted disk", readDisk(t, c, len(want)), want)
@@ -271,7 +283,8 @@ func TestObjectStoreAdoptsADiskOfNbdkit(t *testing.T) {
 	s.stop()
 	m.run(1, "cannot shrink", "serve", "--size", "256KiB")
 	m.run(1, "cannot be changed", "serve", "--block-size", "256KiB")
-	wantBytes(t, "what nbdkit's plugin reads", readFile(t, m.copyWithPlugin(1<<20, objectSize)), want)
+	wantBytes(t, "the bucket", m.stored(1<<20, objectSize), want)
+	wantBytes(t, "what nbdkit's plugin reads", readFile(t, m.copyWithPlugin(4*objectSize, objectSize)), original)
 }
 
 func TestObjectStoreInHostStyleNeedsAHostName(t *testing.T) {
@@ -298,7 +311,7 @@ func TestObjectStoreHasOneWriter(t *testing.T) {
 	b.run(1, "in use by", "serve", "--read-only")
 	b.run(1, "in use by", "serve", "--take-over", "0123456789abcdef")
 
-	// The old daemon is stopped with two PUTs on their way: one replaces, one creates.
+	// The old daemon is stopped with two PUTs on their way.
 	want, c := make([]byte, 1<<20), nbdtest.Connect(t, "unix", old.socket, nbdtest.Options{})
 	copy(want, noise(1, 4096))
 	must(t, c.Write(0, want[:4096], nbdwire.FlagFUA))
@@ -334,7 +347,7 @@ func TestObjectStoreHasOneWriter(t *testing.T) {
 	wantBytes(t, "the disk", readDisk(t, client, len(want)), want)
 	must(t, client.Disconnect())
 	next.stop()
-	wantBytes(t, "what nbdkit's plugin reads", readFile(t, b.copyWithPlugin(1<<20, 256<<10)), want)
+	wantBytes(t, "the bucket", b.stored(1<<20, 256<<10), want)
 
 	// Nor does what the old daemon had buffered come back.
 	_, c = a.serve()
@@ -418,9 +431,12 @@ func TestObjectStoreReportsAndRests(t *testing.T) {
 	s, c := m.serve("--size", "1TiB", "--metrics", "127.0.0.1:0", "--journal", m.journal, "--idle-drain", "50ms", "--max-age", "50ms", "--log-level", "debug")
 	type counts struct{ Put, Get, Delete, List, Failed int64 }
 	var status struct {
-		Dirty    int64  `json:"dirty_bytes"`
-		Error    string `json:"error"`
-		Requests counts `json:"object_requests"`
+		Dirty      int64  `json:"dirty_bytes"`
+		Error      string `json:"error"`
+		Requests   counts `json:"object_requests"`
+		Consistent struct {
+			Lag float64 `json:"lag_seconds"`
+		}
 	}
 	look := func() {
 		text := runCoalesced(t, "status", "--json", "--control", s.control).stdout
@@ -433,14 +449,16 @@ func TestObjectStoreReportsAndRests(t *testing.T) {
 	m.proxy.Follow(nil)
 	eventually(t, "the idle drain", func() bool { look(); return status.Dirty == 0 && status.Error == "" })
 
+	eventually(t, "the consistent state", func() bool { look(); return status.Consistent.Lag == 0 })
 	before := status.Requests
 	for offset := int64(0); offset < 1<<40; offset += 2 << 30 { // as mkfs does
 		must(t, c.Trim(offset, 2<<30, 0))
 	}
 	must(t, c.Flush())
 	wantBytes(t, "the trimmed disk", readDisk(t, c, 1<<20), make([]byte, 1<<20))
-	look()
-	if now := status.Requests; now != (counts{before.Put + 1, before.Get + 1, before.Delete + 2, before.List, before.Failed}) {
+	eventually(t, "two DELETEs", func() bool { look(); return status.Requests.Delete >= before.Delete+2 })
+	// One PUT is the sync, and one the consistent state.
+	if now := status.Requests; now != (counts{before.Put + 2, before.Get, before.Delete + 2, before.List, before.Failed}) {
 		t.Errorf("a trim of 1 TiB with two objects took the requests from %+v to %+v", before, now)
 	}
 	s.awaitUptime(2) // longer than every period of this daemon
@@ -495,12 +513,12 @@ for port in `+strings.Join(ports, " ")+`; do
 done`)
 	for m, s := range map[*bucketMachine]*server{plain: first, secure: second} {
 		s.stop()
-		if counts := m.proxy.TakeCounts(); counts.Deletes < 16 {
-			t.Errorf("fstrim freed too little: %+v", counts)
+		if keys, err := m.ceph.Keys(m.prefix); err != nil || len(keys) > 2*(6<<20)/(256<<10)-8 {
+			t.Errorf("fstrim has left %d objects: %v", len(keys), err)
 		}
-		image, dump := m.copyWithPlugin(size, 256<<10), filepath.Join(t.TempDir(), "data")
+		image, dump := imageOf(t, m.stored(size, 256<<10)), filepath.Join(t.TempDir(), "data")
 		testenv.Run(t, "e2fsck", "-fn", image)
 		testenv.Run(t, "debugfs", "-R", "dump /data "+dump, image)
-		wantBytes(t, "a file that nbdkit's plugin reads", readFile(t, dump), readFile(t, result.out+"/data"))
+		wantBytes(t, "a file in the bucket", readFile(t, dump), readFile(t, result.out+"/data"))
 	}
 }

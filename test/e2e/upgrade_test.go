@@ -74,14 +74,7 @@ var upgradeStores = map[string]func(*testing.T) upgradedDisk{
 		for block, data := range slices.Collect(slices.Chunk(noise(1, upgradeSize), 256<<10)) {
 			m.request(http.MethodPut, fmt.Sprintf("%s/%016x", m.prefix, block), data)
 		}
-		return upgradedDisk{t, m.flags("--size", fmt.Sprint(upgradeSize)), m.env, func() []byte {
-			disk := make([]byte, upgradeSize)
-			must(t, m.ceph.EachBlock(m.prefix, 256<<10, func(data []byte, offset int64) error {
-				copy(disk[offset:], data)
-				return nil
-			}))
-			return disk
-		}, m.runtimeDir, ""}
+		return upgradedDisk{t, m.flags("--size", fmt.Sprint(upgradeSize)), m.env, func() []byte { return m.stored(upgradeSize, 256<<10) }, m.runtimeDir, ""}
 	},
 }
 
@@ -199,6 +192,12 @@ func upgrade(t *testing.T, old release, d upgradedDisk, journaled bool, end stri
 	wantOnDisk(t, s.connect(), 0, want)
 	s.stop()
 	wantBytes(t, "the store", d.stored(), want)
+	if d.image == "" {
+		s = d.prepare(old.binary)
+		if s.start(); s.wait() != 1 || !strings.Contains(s.log.String(), "version 2") {
+			t.Error("the release does not refuse the upgraded bucket")
+		}
+	}
 	if aside := filesIn(t, d.runtime, ".aside"); len(aside) > 0 {
 		t.Errorf("%q was set aside", aside)
 	}

@@ -55,9 +55,9 @@ type Log struct {
 	broken   error // why the ring must be restarted before it is used
 	counts   Counts
 
-	saving bool         // SaveOld's commit is under way
-	disown func() error // set once the journal is abandoned
-	left   bool         // and its records can no longer be replayed
+	saving          bool         // SaveOld's commit is under way
+	drained, disown func() error // set once the journal is abandoned
+	left            bool         // and its records can no longer be replayed
 }
 
 // checkpoint is where the last commit began.
@@ -138,15 +138,18 @@ func (l *Log) awaitRound(ctx context.Context) error {
 }
 
 // Abandon makes each commit from now on a drain, and waits for the first. That
-// then voids the records, and calls disown without the lock. Either is enough to
+// then calls drained, voids the records, and calls disown without the lock. Either is enough to
 // keep them from being replayed.
-func (l *Log) Abandon(ctx context.Context, disown func() error) error {
-	l.disown = disown
+func (l *Log) Abandon(ctx context.Context, drained, disown func() error) error {
+	l.drained, l.disown = drained, disown
 	return l.awaitRound(ctx)
 }
 
 func (l *Log) leave() error {
 	if err := l.queue.Drain(context.Background(), writeback.ForFlush); err != nil || l.left {
+		return err
+	}
+	if err := l.drained(); err != nil {
 		return err
 	}
 	var voiding, disowning error
@@ -159,15 +162,6 @@ func (l *Log) leave() error {
 	l.ledger.Restarted()
 	l.left, l.broken, l.counts.Capacity = true, nil, 0
 	return nil
-}
-
-// Drain makes every change so far durable in the store alone.
-func (l *Log) Drain(ctx context.Context) error {
-	if err := l.queue.Drain(ctx, writeback.ForDrain); err != nil {
-		return err
-	}
-	// Until they are revoked, older records would replay over the drained data.
-	return l.Commit(ctx)
 }
 
 // Close empties the journal. The store holds everything, and the monitor has stopped.

@@ -28,7 +28,7 @@ func (l *Log) SaveOld(limit, previous time.Duration) {
 
 // DrainWhenIdle drains once there has been no change for a while, and reads has
 // stood still as long. A drain that fails is tried again after as long again.
-func (l *Log) DrainWhenIdle(idle, step time.Duration, reads func() uint64) {
+func (l *Log) DrainWhenIdle(idle, step time.Duration, reads func() uint64, drain func() error) {
 	var version, read, drained uint64
 	quietSince := time.Now()
 	l.mu.Every(step, func() {
@@ -38,7 +38,7 @@ func (l *Log) DrainWhenIdle(idle, step time.Duration, reads func() uint64) {
 		if version == drained || l.mu.Closing() || time.Since(quietSince) < idle {
 			return
 		}
-		if l.Drain(context.Background()) == nil {
+		if drain() == nil {
 			drained = version
 		}
 		quietSince = time.Now()

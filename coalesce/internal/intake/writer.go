@@ -22,6 +22,9 @@ import (
 
 // Writer buffers writes.
 type Writer struct {
+	// Held makes the Try methods take nothing.
+	Held bool
+
 	mu       *monitor.Monitor
 	layout   address.Layout
 	costs    plan.Costs
@@ -109,7 +112,7 @@ func (w *Writer) hasRoomFor(s address.Span) bool {
 			}
 		}
 	}
-	return room >= 0 && !w.mu.Closing()
+	return room >= 0 && !w.mu.Closing() && !w.Held
 }
 
 // Adopt buffers the next of the pages that the buffer was made with.

@@ -47,6 +47,7 @@ type Config struct {
 	Scheduler       string
 	Seed            uint64
 	MaxAge          time.Duration
+	MaxLag          time.Duration
 	Parallelism     int
 	ReadCache       bool
 
@@ -114,6 +115,9 @@ func (c *Config) fillIn() {
 	if s3.IsURI(c.Backing) {
 		if c.WriteMode = writeWhole; !c.isSet("parallelism") {
 			c.Parallelism = volume.ObjectParallelism
+		}
+		if !c.isSet("max-lag") {
+			c.MaxLag = volume.DefaultMaxLag
 		}
 	}
 	c.StateDir = cmp.Or(c.StateDir, volume.DefaultStateDir())
@@ -201,6 +205,7 @@ func (c *Config) bufferOptions(logger *slog.Logger) coalesce.Options {
 		Scheduler:       c.Scheduler,
 		Seed:            c.Seed,
 		MaxAge:          c.MaxAge,
+		MaxLag:          c.MaxLag,
 		IdleDrain:       c.IdleDrain,
 		Parallelism:     c.Parallelism,
 		NoReadCache:     !c.ReadCache,
@@ -211,8 +216,8 @@ func (c *Config) bufferOptions(logger *slog.Logger) coalesce.Options {
 // Memory returns an upper estimate of the daemon's resident memory.
 func (c *Config) Memory() int64 {
 	program := int64(16 << 20)
-	if s3.IsURI(c.Backing) { // the library, and objects on their way; the index of objects comes on top
-		program += 32<<20 + 4*c.BlockSize
+	if s3.IsURI(c.Backing) { // the library, and the store
+		program += 16<<20 + s3.Options{BlockSize: c.BlockSize}.Memory()
 	}
 	disk := volume.Spec{Cache: c.Cache, CacheSize: c.CacheSize, Buffer: c.bufferOptions(nil)}
 	return disk.Memory() + nbdserver.Options{MaxConnections: c.MaxConnections}.Memory() + program

@@ -50,6 +50,8 @@ func (c *Config) define() {
 	c.add("scheduler", choice(&c.Scheduler, scheduler.Names()...), "rule that picks the next block: "+strings.Join(scheduler.Names(), ", "))
 	c.add("seed", seed{&c.Seed}, "fix the scheduler's random choices (default: random, and logged)")
 	c.add("max-age", duration(&c.MaxAge, 30*time.Second), "make unflushed data durable after this long")
+	c.add("max-lag", durationOrNever(&c.MaxLag, 0),
+		"begin a consistent state of the backing store when the last one lacks a change of this age; 0 for never; 10m for an object store, unless it is given")
 	c.add("parallelism", count(&c.Parallelism, 8), "most blocks written at once; 32 for an object store, unless it is given")
 	c.add("read-cache", toggle(&c.ReadCache, true), "keep up to 16MiB of blocks that are read again and again, and read as much ahead of sequential readers")
 

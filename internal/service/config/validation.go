@@ -31,6 +31,7 @@ func (c *Config) validate() error {
 		c.blame("request-cost", coalesce.Options{Costs: backend.Costs{Request: c.RequestCost}}.Validate()),
 		c.blame("idle-drain", coalesce.Options{IdleDrain: c.IdleDrain}.Validate()),
 		c.blame("max-age", coalesce.Options{MaxAge: c.MaxAge}.Validate()),
+		c.blame("max-lag", coalesce.Options{MaxLag: c.MaxLag}.Validate()),
 		c.blame("parallelism", coalesce.Options{Parallelism: c.Parallelism}.Validate()),
 		c.blame("name", nbdserver.Options{Name: c.Name}.Validate()),
 		c.blame("max-connections", nbdserver.Options{MaxConnections: c.MaxConnections}.Validate()),

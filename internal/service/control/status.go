@@ -63,6 +63,7 @@ type Status struct {
 
 	ObjectRequests *ObjectRequests `json:"object_requests,omitempty"` // only for an object store
 	Cache          *Cache          `json:"cache,omitempty"`           // only with a cache device
+	Consistent     *Consistent     `json:"consistent,omitempty"`      // only for an object store, or with a maximum lag
 
 	DirtyBytes       int64  `json:"dirty_bytes"`
 	NotDurableBytes  int64  `json:"not_durable_bytes"`
@@ -192,6 +193,9 @@ func (s Status) Report() string {
 	}
 	if (s.State == Serving || s.State == Stopping) && !s.ReadOnly {
 		row("Survives a crash", "%s", s.survivalInWords())
+	}
+	if s.Consistent != nil {
+		row("Machine lost now", "%s", s.Consistent.inWords())
 	}
 	row("Safe to power off", "%s", s.safetyInWords())
 	return out.String()

@@ -122,6 +122,7 @@ func (d *daemon) inspect() (control.Status, coalesce.Stats) {
 		if c := vol.CacheStats(); c != nil {
 			s.Cache.SetStats(*c)
 		}
+		s.Consistent = d.consistent(vol)
 		stats.Err = errors.Join(health.store, health.side, vol.Outage(), stats.Err)
 	}
 	if d.sideInMemory || health.sideLost {
@@ -155,6 +156,6 @@ func (d *daemon) snapshot() metrics.Snapshot {
 		Stats: stats, Ready: s.State == control.Serving, Connections: s.Connections, Warnings: len(s.Warnings),
 		DiskBytes: s.SizeBytes, BlockBytes: s.BlockSizeBytes, BufferBytes: s.BufferBytes,
 		RequestCostBytes: s.RequestCostBytes, CostRatio: s.CostRatio, DroppedLogLines: d.output.dropped.Load(),
-		ObjectRequests: (*s3.Requests)(s.ObjectRequests), Cache: s.Cache,
+		ObjectRequests: (*s3.Requests)(s.ObjectRequests), Cache: s.Cache, Consistent: s.Consistent,
 	}
 }

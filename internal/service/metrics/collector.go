@@ -62,6 +62,15 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	counter("cache_syncs_total", "Syncs of the cache device.", device.Syncs)
 	counter("cache_errors_total", "Failed calls to the cache device, and damaged pages found.", device.Errors)
 
+	if c := s.Consistent; c != nil {
+		seconds := func(name, help string, value float64) { send(prometheus.GaugeValue, name+"_seconds", help, value, nil) }
+		seconds("consistent_timestamp", "Moment to which the disk would go back if the machine were lost; 0 if there is none.", float64(max(0, c.Moment.Unix())))
+		seconds("consistent_lag", "Age of the oldest change that the disk would then lack, though it may be flushed.", c.LagSeconds)
+		seconds("consistent_max_lag", "Lag at which a new consistent state is begun; 0 for never.", c.MaxLagSeconds)
+		counter("consistent_states_total", "Consistent states that drains and the maximum lag have made.", s.ConsistentStates)
+		send(prometheus.CounterValue, "consistent_pause_seconds_total", "Time for which those have held writes up.", s.ConsistentPause.Seconds(), nil)
+	}
+
 	counter("journal_written_bytes_total", "Bytes written to the journal.", s.JournalWriteBytes)
 	counter("journal_syncs_total", "Syncs of the journal.", s.JournalSyncs)
 	counter("journal_errors_total", "Failed calls to the journal.", s.JournalErrors)

@@ -31,8 +31,9 @@ type Snapshot struct {
 	RequestCostBytes int64
 	CostRatio        float64
 
-	ObjectRequests *s3.Requests   // nil but for an object store
-	Cache          *control.Cache // nil without one
+	ObjectRequests *s3.Requests        // nil but for an object store
+	Cache          *control.Cache      // nil without one
+	Consistent     *control.Consistent // nil but for an object store, or with a maximum lag
 
 	DroppedLogLines int64
 }

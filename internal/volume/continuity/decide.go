@@ -30,12 +30,14 @@ type Store struct {
 	Marker   *Marker // nil if it has none
 	Run      *int64  // the token of the last run that could write, or nil if none is known
 	Reading  int64   // of its meter, or 0 if it has none
+	Behind   bool    // it keeps a consistent state, and has been written since
 }
 
 // Side is a side file that holds flushed data.
 type Side struct {
 	ID              string // empty for a blank
 	Sequence, Count uint64 // an older copy has less
+	Closed          bool   // it was emptied, by a clean stop or a command
 	Names           bool   // it was last used with this store, which may have grown since
 	Dirty, Damaged  bool
 	Bound           bool // it stays its store's even when it is not dirty
@@ -64,9 +66,10 @@ const (
 	Stale              // the store has moved on without it, or it is an old copy
 	Changed            // something else has written to the store
 	Damaged
-	Copied   // the store is a copy of one that needed a side file
-	Missing  // the side file that the store needs is not where it was
-	NotGiven // it is there, and holds data
+	Copied    // the store is a copy of one that needed a side file
+	Missing   // the side file that the store needs is not where it was
+	NotGiven  // it is there, and holds data
+	Discarded // it was emptied, and the store was not made whole
 )
 
 // Why a buffer is set aside.
@@ -137,6 +140,8 @@ func (f Facts) judgeGiven() Refusal {
 
 func (f Facts) judgeAwaited() Refusal {
 	switch m := f.Store.Marker; {
+	case !f.Awaits() && f.Store.Behind && m != nil && m.InUse && f.Given.Closed:
+		return Discarded
 	case !f.Awaits():
 		return None
 	case m.Store != f.Store.Identity:
@@ -145,6 +150,8 @@ func (f Facts) judgeAwaited() Refusal {
 		return Missing
 	case f.Awaited.Names && f.Awaited.Dirty:
 		return NotGiven
+	case f.Store.Behind && (f.Awaited.Closed || !f.Awaited.Names):
+		return Discarded
 	}
 	return None // it is empty, or it was when it passed to another store
 }

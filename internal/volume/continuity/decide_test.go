@@ -66,6 +66,8 @@ var (
 	earlier     event = func(f *Facts) { f.Store.Reading = 49 }
 	remounted   event = func(f *Facts) { f.Buffer.Elsewhere = true }
 	noWitness   event = func(f *Facts) { f.Buffer.For = nil }
+	behind      event = func(f *Facts) { f.Store.Behind = true }
+	closed      event = func(f *Facts) { f.Given.Dirty, f.Given.Closed = false, true }
 	grown       event = func(f *Facts) { f.Store.Size++ }
 	shrunk      event = func(f *Facts) { f.Store.Size-- }
 )
@@ -112,6 +114,11 @@ func TestDecide(t *testing.T) {
 		"an empty old copy in its place":          {[]event{drained, olderRun, leftOut}, Missing, nil},
 		"a dirty side file left out":              {[]event{leftOut}, NotGiven, nil},
 		"a dirty side file replaced":              {[]event{replaced}, NotGiven, nil},
+		"a bucket under an empty side file":       {events: []event{behind, drained, leftOut}},
+		"a file whose side file was emptied":      {events: []event{closed}},
+		"a bucket whose side file was emptied":    {[]event{behind, closed}, Discarded, nil},
+		"the same, and that is left out":          {[]event{behind, closed, leftOut}, Discarded, nil},
+		"the same, and it serves another disk":    {[]event{behind, passedOn, leftOut}, Discarded, nil},
 		"another daemon since":                    {[]event{otherRun}, None, ErrOtherRun},
 		"another's records in the ring":           {[]event{unmarked, ringEnded, newRing}, None, ErrRingUsed},
 		"the ring emptied by another":             {[]event{unmarked, drained, newRing}, None, ErrRingUsed},
