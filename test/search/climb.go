@@ -14,8 +14,9 @@ type finding struct {
 
 // climb looks for the recipe of the highest score, and tries so many. It spends
 // a quarter of them on random recipes, and the rest on changes to the best so far.
-func climb(random *rand.Rand, tries int, score func(recipe) float64) finding {
-	best := finding{score: math.Inf(-1)}
+// Scores are positive, and one below floor need not be exact.
+func climb(random *rand.Rand, tries int, score func(r recipe, floor float64) float64) finding {
+	var best finding
 	for try := range tries {
 		var r recipe
 		if try <= tries/4 {
@@ -23,7 +24,7 @@ func climb(random *rand.Rand, tries int, score func(recipe) float64) finding {
 		} else {
 			r = best.changed(random)
 		}
-		if s := score(r); s >= best.score {
+		if s := score(r, best.score); s >= best.score {
 			best = finding{r, s}
 		}
 	}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"math"
 	"math/bits"
 
 	"coalesced/scheduler/online"
@@ -27,6 +28,11 @@ func (in *input) newBlock() int32 {
 // operations counts a rule's block operations, the final drain included. It gives
 // what simulate does, in a fraction of the time.
 func (in input) operations(name string, seed uint64) int {
+	return in.operationsUpTo(math.MaxInt, name, seed)
+}
+
+// operationsUpTo gives up once the count reaches the limit.
+func (in input) operationsUpTo(limit int, name string, seed uint64) int {
 	rule, err := online.New(name, online.Config{Pages: in.k, BlockPages: in.blockPages, Seed: seed})
 	if err != nil {
 		panic(err) // names and sizes are checked where they come in
@@ -36,7 +42,9 @@ func (in input) operations(name string, seed uint64) int {
 	for _, w := range in.writes {
 		for page, end := int(w.first), int(w.first+w.pages); page < end; page++ {
 			if held[w.block] == 0 {
-				operations++ // the block has to go again some time
+				if operations++; operations >= limit { // the block has to go again some time
+					return limit
+				}
 			}
 			overwrite := held[w.block]>>page&1 != 0
 			if !overwrite {
@@ -54,12 +62,12 @@ func (in input) operations(name string, seed uint64) int {
 	return operations
 }
 
-// best finds the rule with the fewest operations.
-func (in input) best(rules []string, seed uint64) (name string, operations int) {
+// best finds the rule with the fewest operations, if any takes fewer than the limit.
+func (in input) best(limit int, rules []string, seed uint64) (name string, operations int) {
 	for _, rule := range rules {
-		if n := in.operations(rule, seed); name == "" || n < operations {
-			name, operations = rule, n
+		if n := in.operationsUpTo(limit, rule, seed); n < limit {
+			name, limit = rule, n
 		}
 	}
-	return name, operations
+	return name, limit
 }

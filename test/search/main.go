@@ -18,6 +18,7 @@ import (
 	"fmt"
 	"io"
 	"log"
+	"math"
 	"math/rand/v2"
 	"os"
 	"strings"
@@ -85,11 +86,13 @@ func (s search) run(out io.Writer, files []string) error {
 	return nil
 }
 
-// ratio is the rule's operations over those of its best rival.
-func (s search) ratio(r recipe) float64 {
+// ratio is the rule's operations over those of its best rival. If that is below
+// floor, it is only some number below floor, which takes less time to find.
+func (s search) ratio(r recipe, floor float64) float64 {
 	in := r.input(s.k, s.buffers)
-	_, best := in.best(s.rivals, r.Seed)
-	return float64(in.operations(s.rule, r.Seed)) / float64(best)
+	ours := float64(in.operations(s.rule, r.Seed))
+	_, best := in.best(int(min(ours/floor, maxPageWrites))+2, s.rivals, r.Seed)
+	return ours / float64(best)
 }
 
 func (s search) report(out io.Writer, r recipe) error {
@@ -99,7 +102,7 @@ func (s search) report(out io.Writer, r recipe) error {
 	}
 	in := r.input(s.k, s.buffers)
 	ours := in.operations(s.rule, r.Seed)
-	rival, best := in.best(s.rivals, r.Seed)
+	rival, best := in.best(math.MaxInt, s.rivals, r.Seed)
 	_, err = fmt.Fprintf(out, "%.2f\t%d\t%s %d\t%s\n", float64(ours)/float64(best), ours, rival, best, text)
 	return err
 }

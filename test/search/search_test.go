@@ -33,7 +33,7 @@ func TestWorstInputsFoundGetNoWorse(t *testing.T) {
 		s := defaults
 		s.k = c.k
 		for i, r := range recipes {
-			if got := s.ratio(r); got > 1.05*c.ratios[i] {
+			if got := s.ratio(r, 0); got > 1.05*c.ratios[i] {
 				t.Errorf("%s, recipe %d: the ratio has grown from %.2f to %.2f", c.path, i+1, c.ratios[i], got)
 			}
 		}
@@ -84,17 +84,18 @@ func TestCountsAreThoseOfSimulate(t *testing.T) {
 	}
 }
 
+// Giving up on the inputs below the floor changes nothing.
 func TestClimbRepeatsAndFindsTheWeaknessOfAClassicRule(t *testing.T) {
 	s := search{rule: "fifo", rivals: []string{"lru"}, k: 32, buffers: 30}
-	run := func() finding {
-		return climb(rand.New(rand.NewPCG(1, 0)), 300, func(r recipe) float64 {
+	run := func(useFloor float64) finding {
+		return climb(rand.New(rand.NewPCG(1, 0)), 300, func(r recipe, floor float64) float64 {
 			if err := r.check(); err != nil {
 				t.Fatal(err)
 			}
-			return s.ratio(r)
+			return s.ratio(r, useFloor*floor)
 		})
 	}
-	if a, b := run(), run(); a.score < 2 || !reflect.DeepEqual(a, b) {
+	if a, b := run(0), run(1); a.score < 2 || !reflect.DeepEqual(a, b) {
 		t.Errorf("two climbs found %+v and %+v", a, b)
 	}
 }
