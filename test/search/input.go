@@ -3,6 +3,7 @@ package main
 import (
 	"math"
 	"math/bits"
+	"slices"
 
 	"coalesced/scheduler/online"
 )
@@ -10,7 +11,8 @@ import (
 // input is a sequence of writes for a buffer of k pages.
 type input struct {
 	k, blockPages int
-	blocks        int32 // they are numbered from 0
+	seed          uint64 // of the rule
+	blocks        int32  // they are numbered from 0
 	writes        []write
 }
 
@@ -25,15 +27,19 @@ func (in *input) newBlock() int32 {
 	return in.blocks - 1
 }
 
+func (in input) equal(other input) bool {
+	return in.k == other.k && in.blockPages == other.blockPages && in.seed == other.seed && slices.Equal(in.writes, other.writes)
+}
+
 // operations counts a rule's block operations, the final drain included. It gives
 // what simulate does, in a fraction of the time.
-func (in input) operations(name string, seed uint64) int {
-	return in.operationsUpTo(math.MaxInt, name, seed)
+func (in input) operations(name string) int {
+	return in.operationsUpTo(math.MaxInt, name)
 }
 
 // operationsUpTo gives up once the count reaches the limit.
-func (in input) operationsUpTo(limit int, name string, seed uint64) int {
-	rule, err := online.New(name, online.Config{Pages: in.k, BlockPages: in.blockPages, Seed: seed})
+func (in input) operationsUpTo(limit int, name string) int {
+	rule, err := online.New(name, online.Config{Pages: in.k, BlockPages: in.blockPages, Seed: in.seed})
 	if err != nil {
 		panic(err) // names and sizes are checked where they come in
 	}
@@ -63,9 +69,9 @@ func (in input) operationsUpTo(limit int, name string, seed uint64) int {
 }
 
 // best finds the rule with the fewest operations, if any takes fewer than the limit.
-func (in input) best(limit int, rules []string, seed uint64) (name string, operations int) {
+func (in input) best(limit int, rules []string) (name string, operations int) {
 	for _, rule := range rules {
-		if n := in.operationsUpTo(limit, rule, seed); n < limit {
+		if n := in.operationsUpTo(limit, rule); n < limit {
 			name, limit = rule, n
 		}
 	}

@@ -79,19 +79,35 @@ func (s search) run(out io.Writer, files []string) error {
 		}
 	}
 	for i := 0; i < s.climbs && len(files) == 0; i++ {
-		if err := s.report(out, climb(rand.New(rand.NewPCG(s.seed, uint64(i))), s.tries, s.ratio).recipe); err != nil {
+		if err := s.report(out, climb(rand.New(rand.NewPCG(s.seed, uint64(i))), s.tries, s.scorer()).recipe); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
+// scorer gives the scores of one climb. Many a change to the leading recipe leaves
+// its input as it was, and that is not run again.
+func (s search) scorer() func(r recipe, floor float64) float64 {
+	var leader input
+	return func(r recipe, floor float64) float64 {
+		in := r.input(s.k, s.buffers)
+		if in.equal(leader) {
+			return floor
+		}
+		ratio := s.ratio(in, floor)
+		if ratio >= floor {
+			leader = in
+		}
+		return ratio
+	}
+}
+
 // ratio is the rule's operations over those of its best rival. If that is below
 // floor, it is only some number below floor, which takes less time to find.
-func (s search) ratio(r recipe, floor float64) float64 {
-	in := r.input(s.k, s.buffers)
-	ours := float64(in.operations(s.rule, r.Seed))
-	_, best := in.best(int(min(ours/floor, maxPageWrites))+2, s.rivals, r.Seed)
+func (s search) ratio(in input, floor float64) float64 {
+	ours := float64(in.operations(s.rule))
+	_, best := in.best(int(min(ours/floor, maxPageWrites))+2, s.rivals)
 	return ours / float64(best)
 }
 
@@ -101,8 +117,8 @@ func (s search) report(out io.Writer, r recipe) error {
 		return err
 	}
 	in := r.input(s.k, s.buffers)
-	ours := in.operations(s.rule, r.Seed)
-	rival, best := in.best(math.MaxInt, s.rivals, r.Seed)
+	ours := in.operations(s.rule)
+	rival, best := in.best(math.MaxInt, s.rivals)
 	_, err = fmt.Fprintf(out, "%.2f\t%d\t%s %d\t%s\n", float64(ours)/float64(best), ours, rival, best, text)
 	return err
 }

@@ -84,7 +84,7 @@ func (s source) within(blockPages int) source {
 
 // input writes so many buffers of k pages by the recipe.
 func (r recipe) input(k, buffers int) input {
-	in := input{k: k, blockPages: r.BlockPages}
+	in := input{k: k, blockPages: r.BlockPages, seed: r.Seed}
 	sets := make([]blockSet, len(r.Sources))
 	for i, s := range r.Sources {
 		sets[i] = newBlockSet(s, &in, rand.New(rand.NewPCG(r.Seed, uint64(i))))

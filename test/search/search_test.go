@@ -33,7 +33,7 @@ func TestWorstInputsFoundGetNoWorse(t *testing.T) {
 		s := defaults
 		s.k = c.k
 		for i, r := range recipes {
-			if got := s.ratio(r, 0); got > 1.05*c.ratios[i] {
+			if got := s.ratio(r.input(s.k, s.buffers), 0); got > 1.05*c.ratios[i] {
 				t.Errorf("%s, recipe %d: the ratio has grown from %.2f to %.2f", c.path, i+1, c.ratios[i], got)
 			}
 		}
@@ -77,26 +77,24 @@ func TestCountsAreThoseOfSimulate(t *testing.T) {
 			t.Fatal(err)
 		}
 		for _, result := range reports[0].Results {
-			if got := in.operations(result.Scheduler, r.Seed); int64(got) != result.BlockOps {
+			if got := in.operations(result.Scheduler); int64(got) != result.BlockOps {
 				t.Errorf("%+v: %s takes %d operations, and %d in simulate", r, result.Scheduler, got, result.BlockOps)
 			}
 		}
 	}
 }
 
-// Giving up on the inputs below the floor changes nothing.
+// The scorer's short cuts change nothing.
 func TestClimbRepeatsAndFindsTheWeaknessOfAClassicRule(t *testing.T) {
 	s := search{rule: "fifo", rivals: []string{"lru"}, k: 32, buffers: 30}
-	run := func(useFloor float64) finding {
-		return climb(rand.New(rand.NewPCG(1, 0)), 300, func(r recipe, floor float64) float64 {
-			if err := r.check(); err != nil {
-				t.Fatal(err)
-			}
-			return s.ratio(r, useFloor*floor)
-		})
-	}
-	if a, b := run(0), run(1); a.score < 2 || !reflect.DeepEqual(a, b) {
-		t.Errorf("two climbs found %+v and %+v", a, b)
+	exact := climb(rand.New(rand.NewPCG(1, 0)), 300, func(r recipe, _ float64) float64 {
+		if err := r.check(); err != nil {
+			t.Fatal(err)
+		}
+		return s.ratio(r.input(s.k, s.buffers), 0)
+	})
+	if quick := climb(rand.New(rand.NewPCG(1, 0)), 300, s.scorer()); exact.score < 2 || !reflect.DeepEqual(exact, quick) {
+		t.Errorf("two climbs found %+v and %+v", exact, quick)
 	}
 }
 
