@@ -40,7 +40,7 @@ func Example() {
 		write(0, 0)
 	}
 	// Output:
+	// write block 2 with 4 pages
 	// write block 1 with 4 pages
-	// write block 3 with 4 pages
 	// write block 5 with 4 pages
 }

@@ -2,19 +2,25 @@ package online
 
 import (
 	"fmt"
+	"math"
 	"math/bits"
 	"math/rand/v2"
 	"runtime"
 	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 const benchBlockPages = 64
 
-// benchPatterns give the pages written to a disk that is 256 times the buffer.
-var benchPatterns = []struct {
+// A benchPattern gives the pages written to a disk that is 256 times the buffer.
+type benchPattern struct {
 	name  string
 	pages func(random *rand.Rand, disk uint64) func() uint64
-}{
+}
+
+var benchPatterns = []benchPattern{
 	{"uniform", func(random *rand.Rand, disk uint64) func() uint64 {
 		return func() uint64 { return random.Uint64N(disk) }
 	}},
@@ -99,5 +105,58 @@ func BenchmarkPage(b *testing.B) {
 				})
 			}
 		}
+	}
+}
+
+// eachWrite writes so many pages to a rule, with the evictions that they need, and
+// calls done after each call of the rule. It allocates nothing once it has begun.
+func eachWrite(p *primalDual, writes int, pattern benchPattern, done func()) {
+	disk := 256 * uint64(p.cfg.Pages)
+	next, held, pages := pattern.pages(rand.New(rand.NewPCG(1, 2)), disk), make([]uint64, disk/benchBlockPages), 0
+	clear(held) // so that its pages are in memory
+	for range writes {
+		page := next()
+		block, bit := page/benchBlockPages, uint64(1)<<(page%benchBlockPages)
+		overwrite := held[block]&bit != 0
+		if held[block] |= bit; !overwrite {
+			pages++
+		}
+		p.Add(Write{Block: int64(block), Page: int(page % benchBlockPages), Overwrite: overwrite})
+		for done(); pages > p.cfg.Pages; done() {
+			victim, _ := p.Evict()
+			pages -= bits.OnesCount64(held[victim])
+			held[victim] = 0
+		}
+	}
+}
+
+// newAboutToRebase makes a rule that will move its clock back when it is first full.
+func newAboutToRebase(k int) *primalDual {
+	p := newPrimalDual(Config{Pages: k, BlockPages: benchBlockPages, Seed: 1})
+	p.solver.startAt(rebaseAt - 1.0/(1<<24))
+	return p
+}
+
+// BenchmarkSlowestCall reports the most processor time that one Add or Evict takes,
+// in two and a half buffers of writes and a rebase. It needs 2.5 GiB of memory.
+func BenchmarkSlowestCall(b *testing.B) {
+	const k = 1 << 23
+	for _, pattern := range benchPatterns {
+		b.Run(pattern.name, func(b *testing.B) {
+			runtime.LockOSThread()
+			defer runtime.UnlockOSThread()
+			var slowest, last time.Duration
+			for b.Loop() {
+				last = math.MaxInt64 // the first call also sets up, and does not count
+				eachWrite(newAboutToRebase(k), 5*k/2, pattern, func() {
+					var now unix.Timespec
+					if err := unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &now); err != nil {
+						b.Fatal(err)
+					}
+					slowest, last = max(slowest, time.Duration(now.Nano())-last), time.Duration(now.Nano())
+				})
+			}
+			b.ReportMetric(slowest.Seconds()*1000, "ms/slowest")
+		})
 	}
 }

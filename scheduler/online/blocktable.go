@@ -8,7 +8,7 @@ import (
 const (
 	bucketSlots = 6
 	// bucketLoad is the mean number of records in a bucket of a full table.
-	bucketLoad = 3
+	bucketLoad = 4
 	// Masks for the low and the high bit of each slot's tag.
 	tagLows  = 0x010101010101
 	tagHighs = tagLows << 7

@@ -1,9 +1,6 @@
 package online
 
-import (
-	"math"
-	"math/bits"
-)
+import "math/bits"
 
 // calendarSpan is the stretch of clock that the ring of days covers. No event
 // lies further ahead than 1 + ln(2/seed), which is less for every allowed k.
@@ -18,13 +15,8 @@ type calendar struct {
 	days        []ref           // the first event of each
 	daysPerUnit float64
 	today       int
-	heap        []heapEvent
-}
-
-// heapEvent has the bits of its time, which order times that are not negative.
-type heapEvent struct {
-	at     uint64
-	record ref
+	unsorted    ref // the first of today's events that are not in the heap yet
+	heap        []ref
 }
 
 type calendarEvent struct {
@@ -33,12 +25,12 @@ type calendarEvent struct {
 }
 
 func newCalendar(capacity int) calendar {
-	days := max(1<<bits.Len(uint(capacity-1))/2, calendarSpan)
+	days := max(1<<bits.Len(uint(capacity-1))/8, calendarSpan)
 	return calendar{
 		events:      make([]calendarEvent, capacity+1),
 		days:        make([]ref, days),
 		daysPerUnit: float64(days / calendarSpan),
-		heap:        make([]heapEvent, 0, capacity),
+		heap:        make([]ref, 0, capacity),
 	}
 }
 
@@ -52,8 +44,8 @@ func (c *calendar) insert(r ref, at float64) {
 	event.at = at
 	day := c.dayOf(at)
 	if day <= c.today {
-		c.heap = append(c.heap, heapEvent{})
-		c.siftUp(len(c.heap)-1, heapEvent{math.Float64bits(at), r})
+		c.heap = append(c.heap, none)
+		c.siftUp(len(c.heap)-1, r)
 		return
 	}
 	first := c.firstOn(day)
@@ -71,7 +63,7 @@ func (c *calendar) bringForward(r ref, at float64) {
 	day := c.dayOf(event.at)
 	if day <= c.today {
 		event.at = at
-		c.siftUp(int(event.previous), heapEvent{math.Float64bits(at), r})
+		c.siftUp(int(event.previous), r)
 		return
 	}
 	if event.previous == none {
@@ -83,20 +75,27 @@ func (c *calendar) bringForward(r ref, at float64) {
 	c.insert(r, at)
 }
 
-// reaches reports whether the first event comes by the limit. If the limit is
-// infinite, there must be an event.
-func (c *calendar) reaches(limit float64) bool {
-	for len(c.heap) == 0 && float64(c.today+1) <= limit*c.daysPerUnit {
+// sortNext takes a step towards having the first event in the heap, if that comes
+// by the limit. It reports false when none is left to take, and only then may the
+// calendar be used again. If the limit is infinite, there must be an event.
+func (c *calendar) sortNext(limit float64) bool {
+	switch r := c.unsorted; {
+	case r != none:
+		c.unsorted = c.events[r].next
+		c.insert(r, c.events[r].at)
+	case len(c.heap) == 0 && float64(c.today+1) <= limit*c.daysPerUnit:
 		c.today++
 		first := c.firstOn(c.today)
-		r := *first
-		for *first = none; r != none; {
-			event := c.events[r]
-			c.insert(r, event.at)
-			r = event.next
-		}
+		c.unsorted, *first = *first, none
+	default:
+		return false
 	}
-	return len(c.heap) > 0 && math.Float64frombits(c.heap[0].at) <= limit
+	return true
+}
+
+// reaches reports whether the first event comes by the limit, once it is sorted.
+func (c *calendar) reaches(limit float64) bool {
+	return len(c.heap) > 0 && c.timeAt(0) <= limit
 }
 
 // pop removes the first event, after reaches has found it.
@@ -106,39 +105,30 @@ func (c *calendar) pop() (ref, float64) {
 	if c.heap = c.heap[:last]; last > 0 {
 		c.siftDown(moved)
 	}
-	return first.record, math.Float64frombits(first.at)
+	return first, c.events[first].at
 }
 
-// shiftBack subtracts a multiple of calendarSpan from all times.
-func (c *calendar) shiftBack(by float64) {
-	c.today -= c.dayOf(by)
-	for r := range c.events {
-		c.events[r].at -= by
-	}
-	for i, e := range c.heap {
-		c.heap[i].at = math.Float64bits(c.events[e.record].at)
-	}
-}
+func (c *calendar) timeAt(i int) float64 { return c.events[c.heap[i]].at }
 
-func (c *calendar) place(i int, e heapEvent) { c.heap[i], c.events[e.record].previous = e, ref(i) }
+func (c *calendar) place(i int, r ref) { c.heap[i], c.events[r].previous = r, ref(i) }
 
-func (c *calendar) siftUp(i int, e heapEvent) {
-	for ; i > 0 && c.heap[(i-1)>>1].at > e.at; i = (i - 1) >> 1 {
+func (c *calendar) siftUp(i int, r ref) {
+	for at := c.events[r].at; i > 0 && c.timeAt((i-1)>>1) > at; i = (i - 1) >> 1 {
 		c.place(i, c.heap[(i-1)>>1])
 	}
-	c.place(i, e)
+	c.place(i, r)
 }
 
 // siftDown moves the hole at the top all the way down, which takes no branch that
-// is hard to guess, and then e up from there.
-func (c *calendar) siftDown(e heapEvent) {
+// is hard to guess, and then r up from there.
+func (c *calendar) siftDown(r ref) {
 	i, heap := 0, c.heap
 	for child := 1; child < len(heap); child = 2*i + 1 {
 		if child+1 < len(heap) {
-			child += int((heap[child+1].at - heap[child].at) >> 63)
+			child += int(bit(c.timeAt(child+1) < c.timeAt(child)))
 		}
 		c.place(i, heap[child])
 		i = child
 	}
-	c.siftUp(i, e)
+	c.siftUp(i, r)
 }

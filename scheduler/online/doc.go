@@ -11,16 +11,17 @@
 //
 //   - a solver keeps a fractional schedule, by the online primal-dual method;
 //   - randomized rounding samples one real strategy from that;
-//   - each flush of that strategy makes a block due, and a full buffer writes
-//     the due block that a learned forecast expects least from, or the oldest
-//     due block while that proves the better choice.
+//   - each flush of that strategy makes a block due and earns a credit. A full
+//     buffer writes the block that a learned forecast expects least from: a due
+//     one, or another for a credit.
 //
 // Its expected operations are within O(log log k) of the best offline schedule
 // in which every write takes a slot. Overwrites that take none, and operations
-// that the caller forces, are outside that bound. docs/design/algorithm.md has more.
+// that the caller forces, are outside that bound. It spreads its work over the
+// calls, so that none takes long however large k is. docs/design/algorithm.md has more.
 //
 // [New] also gives the classic rules.
 //
 // Evict forgets the block that it returns, so do not Drop it too. Evict on a
-// buffer that is not full may have to choose a block that is not due.
+// buffer that is not full may have to choose a block that is not due, with no credit.
 package online

@@ -1,5 +1,7 @@
 package online
 
+import "math"
+
 // eager is the paper's algorithm as printed: it carries out each flush of the
 // sampled strategy at once, skipping those that find nothing to write.
 type eager struct {
@@ -49,7 +51,7 @@ func (e *eager) recordOf(block int64) ref {
 func (e *eager) addItem(r ref) {
 	b := e.blocks.at(r)
 	b.colour = e.solver.add(b.colour, r)
-	e.solver.solve()
+	e.solver.solve(math.MaxInt64)
 }
 
 func (e *eager) flushed(r ref) {

@@ -2,38 +2,39 @@ package online
 
 import (
 	"math"
-	"math/bits"
+	"slices"
 )
 
 // The forecast's time is in ticks, and passes in steps: see overwritesPerStep.
 // A buffer of k steps is ticksPerBuffer.
 const (
-	ticksPerBuffer = 512
-	// ageOctaves is the number of ranges of age, each twice as long as the last.
-	ageOctaves     = 20
-	maxAge         = 1<<ageOctaves - 2
-	stepsPerOctave = 4
+	ticksPerBuffer = 1 << tickBits
+	tickBits       = 9
+	// Ages are counted in ranges, which double in length after every rangesPerOctave.
+	rangesPerOctave = 2
+	ageOctaves      = 18
+	ageRanges       = ageOctaves * rangesPerOctave
+	maxAge          = rangesPerOctave<<ageOctaves - rangesPerOctave - 1
+	// stepsPerRange is the number of ages in a range that have a worth of their own.
+	stepsPerRange = 2
 )
 
 const (
-	visitKinds = 8 // see history.classify
-	gapClasses = 8
-	// classCount counts the classes that are learned.
-	classCount = visitKinds * gapClasses
-	// midVisit is the class of a block whose next page is known to follow.
-	midVisit = classCount
-	// tableSide exceeds the classes and the steps of age, and spares bounds checks.
-	tableSide = 128
-
+	// classBits is the length of a class: see history.classify.
+	classBits = 8
 	// priorWeight is the number of observations that a coarser estimate is worth.
 	priorWeight = 4
+	// evenChance is a chance of one half in an octave, as that of one range.
+	evenChance = 1 - 1/math.Sqrt2
 	// maxObservations is how many of them an estimate remembers.
 	maxObservations = 2000
-	// lookAhead is how many octaves of age a block may be kept for its next write.
-	lookAhead = 8
 	// Once warmed up, refits are two buffers of visits apart, within these limits.
 	minRefitInterval, maxRefitInterval = 4096, 32768
 )
+
+// familyBits gives the families of classes, widest first: those that differ in so
+// many low bits only. The last are single classes.
+var familyBits = [...]int{5, 3, 0}
 
 // logUnit is a factor of two in the fixed-point logarithms that rank blocks.
 const logUnit = 64
@@ -41,109 +42,129 @@ const logUnit = 64
 // roughLog is log₂x in logUnits, linear between powers of two. x is positive.
 func roughLog(x float32) int32 { return int32(math.Float32bits(x)>>17) - 127*logUnit }
 
-func octaveOf(age uint32) uint8 { return uint8(bits.Len32(min(age, maxAge)+1) - 1) }
+func stepOf(age uint32) uint32 {
+	const logsPerStep = logUnit / rangesPerOctave / stepsPerRange
+	return uint32(roughLog(float32(int32(min(age, maxAge)))/rangesPerOctave+1)) / logsPerStep
+}
+
+func rangeOf(age uint32) uint8 { return uint8(stepOf(age) / stepsPerRange) }
 
 // forecast learns, for each class of block and each age, how many operations
 // keeping such a block saves per tick.
 type forecast struct {
-	// worth is the logarithm of that rate, by class and step of age.
-	worth    [tableSide][tableSide]int16
-	classes  [classCount]classRecord
+	// rows is each class's row of worth. A family's unseen classes share one.
+	rows     [1 << classBits]uint8
+	worth    [1 << classBits]worthByAge
+	seen     [1 << classBits]bool
+	classes  [1 << classBits]classRecord
 	visits   int64
 	refitAt  int64
 	interval int64
 }
 
+// worthByAge is the logarithm of that rate, by step of age.
+type worthByAge [ageRanges * stepsPerRange]int16
+
 // classRecord says what became of a class's blocks, evicted ones included.
 type classRecord struct {
 	outcomes
-	// Since the last refit: the writes that came in each octave of age, and the
-	// change from octave to octave in the number of blocks that lived through it.
-	newWrites, newSurvivors [ageOctaves]int32
+	// Since the last refit: the writes that came in each range of age, and the
+	// change from range to range in the number of blocks that lived through it.
+	newWrites, newSurvivors [ageRanges]int32
 }
 
-// outcomes counts, for each octave of age, the blocks that reached it and those
+// outcomes counts, for each range of age, the blocks that reached it and those
 // of them that were written during it.
-type outcomes struct{ reached, written [ageOctaves]float32 }
+type outcomes struct{ reached, written [ageRanges]float32 }
 
-// hazard is the chance of a write in each octave of age, if none came before.
-type hazard [ageOctaves]float32
+// hazard is the chance of a write in each range of age, if none came before.
+type hazard [ageRanges]float32
 
 func newForecast(k int) *forecast {
 	f := &forecast{interval: min(max(2*int64(k), minRefitInterval), maxRefitInterval)}
-	for step := range f.worth[midVisit] {
-		f.worth[midVisit][step] = math.MaxInt16
-	}
 	f.refit()
 	return f
 }
 
 func (f *forecast) worthAt(class uint8, age uint32) int32 {
-	step := uint32(roughLog(float32(int32(min(age, maxAge)+1)))) / (logUnit / stepsPerOctave)
-	return int32(f.worth[class%tableSide][step%tableSide])
+	return int32(f.worth[f.rows[class]][stepOf(age)])
 }
 
-// survived records a block that went unwritten from one octave to another.
+// survived records a block that went unwritten from one range to another.
 func (f *forecast) survived(class, from, to uint8) {
 	f.classes[class].newSurvivors[from]++
 	f.classes[class].newSurvivors[to]--
 }
 
-// written records a block that was written again in that octave.
-func (f *forecast) written(class, octave uint8) { f.classes[class].newWrites[octave]++ }
+// written records a block that was written again in that range.
+func (f *forecast) written(class, in uint8) { f.classes[class].newWrites[in]++ }
 
 // visited counts a visit. Refits come often at first, while little is known.
-func (f *forecast) visited() {
+func (f *forecast) visited(class uint8) {
+	f.seen[class] = true
 	if f.visits++; f.visits >= f.refitAt {
 		f.refit()
 	}
 }
 
-// refit recomputes worth. A class with few observations leans on its kind of
-// visit, a kind on all blocks, and those on a chance of one half per octave.
+// refit recomputes worth. A class with few observations leans on its family, that
+// on the next wider, and the widest on all blocks.
 func (f *forecast) refit() {
 	f.refitAt = f.visits + min(4+f.visits/16, f.interval)
 	var all outcomes
-	var kinds [visitKinds]outcomes
 	for class := range f.classes {
-		record := &f.classes[class]
-		record.absorb()
-		all.add(&record.outcomes)
-		kinds[class/gapClasses].add(&record.outcomes)
-	}
-	var even hazard
-	for octave := range even {
-		even[octave] = 0.5
-	}
-	overall := all.hazard(&even)
-	for kind := range kinds {
-		ofKind := kinds[kind].hazard(&overall)
-		unseen := -1
-		for class := kind * gapClasses; class < (kind+1)*gapClasses; class++ {
-			if f.classes[class].reached[0] == 0 {
-				if unseen >= 0 {
-					f.worth[class] = f.worth[unseen]
-					continue
-				}
-				unseen = class
-			}
-			ofClass := f.classes[class].hazard(&ofKind)
-			ofClass.fillWorth(&f.worth[class])
+		if f.seen[class] {
+			f.classes[class].absorb()
+			all.add(&f.classes[class].outcomes)
 		}
+	}
+	overall := all.extrapolate()
+	f.fitFamilies(0, 0, len(f.classes), &overall)
+}
+
+// fitFamilies fits the families of one level among the classes from first to end.
+func (f *forecast) fitFamilies(level, first, end int, prior *hazard) {
+	for size, shared := 1<<familyBits[level], -1; first < end; first += size {
+		if slices.Contains(f.seen[first:first+size], true) {
+			f.fitFamily(level, first, first+size, prior)
+			continue
+		}
+		if shared < 0 {
+			shared = first
+			prior.fillWorth(&f.worth[shared])
+		}
+		for class := first; class < first+size; class++ {
+			f.rows[class] = uint8(shared)
+		}
+	}
+}
+
+func (f *forecast) fitFamily(level, first, end int, prior *hazard) {
+	var sum outcomes
+	for class := first; class < end; class++ {
+		if f.seen[class] {
+			sum.add(&f.classes[class].outcomes)
+		}
+	}
+	if h := sum.hazard(prior); level+1 < len(familyBits) {
+		f.fitFamilies(level+1, first, end, &h)
+	} else {
+		f.rows[first] = uint8(first)
+		h.fillWorth(&f.worth[first])
 	}
 }
 
 // absorb adds the new observations, and lets old ones fade to make room.
 func (c *classRecord) absorb() {
 	var survivors int32
-	for octave := range c.reached {
-		survivors += c.newSurvivors[octave]
-		c.written[octave] += float32(c.newWrites[octave])
-		c.reached[octave] += float32(c.newWrites[octave] + survivors)
-		if c.reached[octave] > maxObservations {
+	for i := range c.reached {
+		survivors += c.newSurvivors[i]
+		c.written[i] += float32(c.newWrites[i])
+		c.reached[i] += float32(c.newWrites[i] + survivors)
+		if c.reached[i] > maxObservations {
 			// The floor keeps the count from decaying into slow denormal numbers.
-			c.written[octave] = max(c.written[octave]*maxObservations/c.reached[octave], 1e-3)
-			c.reached[octave] = maxObservations
+			c.written[i] = max(c.written[i]*maxObservations/c.reached[i], 1e-3)
+			c.reached[i] = maxObservations
 		}
 	}
 	clear(c.newWrites[:])
@@ -151,42 +172,57 @@ func (c *classRecord) absorb() {
 }
 
 func (o *outcomes) add(other *outcomes) {
-	for octave := range o.reached {
-		o.reached[octave] += other.reached[octave]
-		o.written[octave] += other.written[octave]
+	for i := range o.reached {
+		o.reached[i] += other.reached[i]
+		o.written[i] += other.written[i]
 	}
 }
 
+func (o *outcomes) chance(i int, prior float32) float32 {
+	return (o.written[i] + priorWeight*prior) / (o.reached[i] + priorWeight)
+}
+
 func (o *outcomes) hazard(prior *hazard) (h hazard) {
-	for octave := range h {
-		h[octave] = (o.written[octave] + priorWeight*prior[octave]) / (o.reached[octave] + priorWeight)
+	for i := range h {
+		h[i] = o.chance(i, prior[i])
 	}
 	return h
 }
 
-// bestRate is the most writes per tick that a block can expect, from the start
-// of an octave, if it is kept until it is written or until the best deadline.
-func (h *hazard) bestRate(from int) float32 {
-	var writes, ticks, best float32
-	unwritten := float32(1)
-	for octave := from; octave < min(from+lookAhead, ageOctaves) && unwritten > 1e-6; octave++ {
-		writes += unwritten * h[octave]
-		ticks += unwritten * (1 - h[octave]/2) * float32(int32(1)<<octave)
-		unwritten *= 1 - h[octave]
-		if rate := writes / ticks; rate > best {
-			best = rate
-		}
+// extrapolate is hazard with no wider family to lean on. Each range leans on the one
+// before it, so blocks that never came back are not expected at an age that none has
+// reached yet. That doubt fades with age, towards evenChance.
+func (o *outcomes) extrapolate() (h hazard) {
+	prior := float32(evenChance)
+	for i := range h {
+		h[i] = o.chance(i, prior)
+		prior = 0.9*min(h[i], evenChance) + 0.1*evenChance
 	}
-	return best
+	return h
 }
 
-// fillWorth lets each octave's rate slide half the way towards the next one's.
-func (h *hazard) fillWorth(worth *[tableSide]int16) {
-	next := float32(0)
-	for octave := ageOctaves - 1; octave >= 0; octave-- {
-		rate := h.bestRate(octave)
-		for step := range stepsPerOctave {
-			worth[octave*stepsPerOctave+step] = int16(roughLog(rate + (next-rate)*float32(step)/(2*stepsPerOctave)))
+// stay is what a block can expect from being kept through some ranges of age, or
+// until it is written.
+type stay struct{ writes, ticks float32 }
+
+func (s stay) then(next stay) stay {
+	return stay{s.writes + (1-s.writes)*next.writes, s.ticks + (1-s.writes)*next.ticks}
+}
+
+// fillWorth gives each range the most writes per tick of any stay that begins with
+// it. Within a range, the rate slides half the way towards the next one's.
+func (h *hazard) fillWorth(worth *worthByAge) {
+	var room [ageRanges]stay
+	later, next := room[:0], float32(0) // the best stays that follow each other, the earliest last
+	for i := ageRanges - 1; i >= 0; i-- {
+		best := stay{h[i], (1 - h[i]/2) * float32(int32(1)<<(i/rangesPerOctave))}
+		for n := len(later) - 1; n >= 0 && later[n].writes*best.ticks > best.writes*later[n].ticks; n-- {
+			best, later = best.then(later[n]), later[:n]
+		}
+		later = append(later, best)
+		rate := best.writes / best.ticks
+		for step := range stepsPerRange {
+			worth[i*stepsPerRange+step] = int16(roughLog(rate + (next-rate)*float32(step)/(2*stepsPerRange)))
 		}
 		next = rate
 	}

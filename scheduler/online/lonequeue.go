@@ -22,6 +22,7 @@ type loneQueue struct {
 	life       float64                // from arrival until z is 1
 	delay      [loneSteps - 1]float64 // from arrival until the end of each step but the last
 	flushedTo  [loneSteps - 1]int     // the first item that has not ended each step
+	flushing   int                    // the step that flushNext has come to
 }
 
 type loneItem struct {
@@ -93,22 +94,25 @@ func (q *loneQueue) retire(observer solverObserver) bool {
 	return true
 }
 
-// flush reports the items whose step has ended by clock.
-func (q *loneQueue) flush(clock float64, observer solverObserver) {
-	for step, delay := range q.delay {
-		i, arrived := q.flushedTo[step], clock-delay
-		for ; i != q.tail && q.items[i].since <= arrived; i = q.after(i) {
-			if item := &q.items[i]; int(item.flushAt*loneSteps) == step && item.owner != none {
-				item.flushAt++
-				observer.flushed(item.owner)
-			}
+// flushNext looks at the next few items that have ended a step by clock, and flushes
+// those whose offset is in that step. It reports false once all have been seen.
+func (q *loneQueue) flushNext(clock float64, observer solverObserver) bool {
+	step := q.flushing
+	i, arrived := q.flushedTo[step], clock-q.delay[step]
+	for left := loneSteps; left > 0; left, i = left-1, q.after(i) {
+		item := &q.items[i]
+		if i == q.tail || item.since > arrived {
+			q.flushing++
+			break
 		}
-		q.flushedTo[step] = i
+		if int(item.flushAt*loneSteps) == step && item.owner != none {
+			item.flushAt++
+			observer.flushed(item.owner)
+		}
 	}
-}
-
-func (q *loneQueue) shiftBack(by float64) {
-	for i := q.head; i != q.tail; i = q.after(i) {
-		q.items[i].since -= by
+	if q.flushedTo[step] = i; q.flushing < len(q.delay) {
+		return true
 	}
+	q.flushing = 0
+	return false
 }

@@ -7,23 +7,28 @@ type ref = int32
 // none is the ref of no record.
 const none ref = 0
 
-// pool hands out records of T. It allocates only past the capacity that it was
-// made with, and a pointer into items is good until the next get.
-type pool[T any] struct {
-	items []T
-	free  []ref
+// pooled is a record that lends one of its refs to the list of free records.
+type pooled[T any] interface {
+	*T
+	nextFree() *ref
 }
 
-func newPool[T any](capacity int) pool[T] {
-	return pool[T]{items: make([]T, 1, capacity+1), free: make([]ref, 0, capacity)}
+// pool hands out records of T. It allocates only past the capacity that it was
+// made with, and a pointer into items is good until the next get.
+type pool[T any, P pooled[T]] struct {
+	items []T
+	free  ref
+}
+
+func newPool[T any, P pooled[T]](capacity int) pool[T, P] {
+	return pool[T, P]{items: make([]T, 1, capacity+1)}
 }
 
 // get returns a zeroed record.
-func (p *pool[T]) get() ref {
+func (p *pool[T, P]) get() ref {
 	var zero T
-	if n := len(p.free); n > 0 {
-		r := p.free[n-1]
-		p.free = p.free[:n-1]
+	if r := p.free; r != none {
+		p.free = *P(&p.items[r]).nextFree()
 		p.items[r] = zero
 		return r
 	}
@@ -31,4 +36,4 @@ func (p *pool[T]) get() ref {
 	return ref(len(p.items) - 1)
 }
 
-func (p *pool[T]) put(r ref) { p.free = append(p.free, r) }
+func (p *pool[T, P]) put(r ref) { *P(&p.items[r]).nextFree(), p.free = p.free, r }

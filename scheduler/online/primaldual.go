@@ -2,96 +2,110 @@ package online
 
 import "math"
 
-const (
-	// Each new page is a step of the forecast's time. So is one overwrite in this
-	// many, or a hot set that fits would stop the time, and nothing in it would age.
-	overwritesPerStep = 8
-	// A choice first ranks some due blocks afresh: sweepsPerStep for each step
-	// but one since the last choice, and at most maxSweeps.
-	sweepsPerStep = 3
-	maxSweeps     = 1024
-	// rankSlack is how far a rank may be out of date and still win.
-	rankSlack = logUnit / 8
-	// maxTriesPerChoice bounds the search when many ranks are out of date.
-	maxTriesPerChoice = 16
-)
+// Each new page is a step of the forecast's time. So is one overwrite in this
+// many, or a hot set that fits would stop the time, and nothing in it would age.
+const overwritesPerStep = 8
 
 // primalDual is the paper's algorithm with deferred execution: a flush of the
-// sampled strategy only makes a block due, and a due block goes when the real
-// buffer is full. The bound holds whichever it is, so that is left to a forecast,
-// or to LRU while a duel shows that to be better.
+// sampled strategy only makes a block due and earns a credit. When the real buffer
+// is full, a due block goes, or another for a credit. Whichever it is, the operations
+// are at most twice the strategy's, so that is left to a forecast: see choose.
 type primalDual struct {
-	cfg      Config
-	solver   *solver
-	cutter   itemCutter
-	blocks   blockTable[knownBlock]
-	due      dueSet
+	cfg     Config
+	blocks  records
+	cutter  itemCutter
+	backlog backlog
+	solver  *solver
+	// credits are capped, so that a forecast that goes wrong soon has none left.
+	credits, maxCredits int
+
 	forecast *forecast
+	ranking  ranking
+	regret   regret
 	visit    visit
-	ages     tournament // by shelf of the due set: no key is above a due record's stamp
-	duel     duel
 
-	maxBlocks           int
-	reused, aged, spare ref    // three hands that go round the table
-	held                int    // blocks
-	now                 uint32 // in ticks
-	steps               int    // since the last choice
-	writes, epoch       int64  // pages written, and that count at stamp 0
-	tickShare           int    // of the next tick, in units of 1/k
-}
+	streamWorth int32
 
-// knownBlock is a block that is held, or that the solver has items of, or that
-// is only remembered until its record is needed.
-type knownBlock struct {
-	colour ref
-	pages  int32
-	stamp  int32 // of the start of its last visit
-	history
+	found     ref    // what recordOf gave last
+	aged      ref    // a hand that goes round the table
+	now       uint32 // in ticks
+	tickShare int    // of the next tick, in units of 1/k
+	steps     int    // since the last choice
+	writes    int64  // pages
+	ranked    int64  // times that a rank was worked out, which is what a choice costs
 }
 
 func newPrimalDual(cfg Config) *primalDual {
-	// Up to k+1 blocks are held and k are in the solver. The spare records keep
-	// the search for one to reuse short.
 	k := cfg.items()
-	maxBlocks := 2*k + k/8 + 2
-	p := &primalDual{cfg: cfg, blocks: newBlockTable[knownBlock](maxBlocks), forecast: newForecast(cfg.Pages), maxBlocks: maxBlocks}
-	p.due = newDueSet(maxBlocks)
-	p.ages.fit(len(p.due.ranks) - 1)
-	p.duel.k = int64(cfg.Pages)
-	p.cutter.grain = cfg.grain()
+	p := &primalDual{
+		cfg:         cfg,
+		blocks:      newRecords(k + 2 + sampledItems(k)), // for the held blocks, and the solver's
+		cutter:      itemCutter{grain: cfg.grain()},
+		backlog:     newBacklog(k - sampledItems(k)),
+		maxCredits:  k/8 + 1,
+		forecast:    newForecast(cfg.Pages),
+		regret:      newRegret(),
+		streamWorth: streamWorth(cfg.Pages),
+	}
+	p.ranking.fit(ref(p.blocks.capacity))
 	p.solver = newSolver(sampledItems(k), cfg.Seed, p)
 	return p
 }
 
 // sampledItems is the buffer of the sampled strategy, for a real one of k items.
-// The difference is always due, which gives the order more to choose from. By the
-// paper's Theorem 2.1, a share of O(1/log k) costs the bound only a constant factor.
+// The difference gives the order more due blocks to choose from, and the backlog its
+// room. By the paper's Theorem 2.1, a share of O(1/log k) costs the bound only a
+// constant factor.
 func sampledItems(k int) int { return k - int(2*float64(k)/max(math.Log2(float64(k)), 4)) }
 
-// Add tells the history, the solver and the due set of a write.
+// Add tells the order of a write, and then the solver.
 func (p *primalDual) Add(w Write) {
 	if p.writes++; !w.Overwrite || p.writes&(overwritesPerStep-1) == 0 {
 		p.passTime()
 	}
-	if p.visit.record != none && p.blocks.blockAt(p.visit.record) != w.Block {
+	p.regret.written(w)
+	if p.visit.record != none && p.visit.block != w.Block {
 		p.endVisit()
 	}
+	if p.visit.record == none {
+		p.beginVisit(w)
+	}
+	p.addPage(w)
+
 	if block, ended := p.cutter.interrupt(w); ended {
-		p.addItem(p.recordOf(block))
+		p.backlog.push(block)
 	}
-	r := p.visit.record
-	if r == none {
-		r = p.recordOf(w.Block)
-		b := p.blocks.at(r)
-		b.stamp = p.stamp()
-		p.visit = b.begin(p.forecast, p.now, r, w)
-		if p.duel.watches(r) {
-			p.duel.written(r, p.writes)
-		}
+	if p.cutter.add(w) {
+		p.backlog.push(w.Block)
 	}
+	p.runSolver()
+}
+
+// passTime moves time on by a step, and tells the forecast of one block's age.
+func (p *primalDual) passTime() {
+	p.steps++
+	for p.tickShare += ticksPerBuffer; p.tickShare >= p.cfg.Pages; p.tickShare -= p.cfg.Pages {
+		p.now++
+	}
+	p.aged = p.blocks.after(p.aged)
+	p.blocks.at(p.aged).age(p.forecast, p.now)
+}
+
+func (p *primalDual) beginVisit(w Write) {
+	r := p.recordOf(w.Block)
 	b := p.blocks.at(r)
-	if b.pages == 0 {
-		p.held++
+	b.stamp = uint32(p.writes)
+	p.visit.begin(r, w)
+	b.begin(p.forecast, p.now, &p.visit, w.Page)
+}
+
+// addPage adds a page to the visit in progress.
+func (p *primalDual) addPage(w Write) {
+	r := p.visit.record
+	b := p.blocks.at(r)
+	renewed := p.visit.pages == 0 || b.pages == 0
+	if renewed {
+		p.blocks.renew(r)
 	}
 	b.pages, b.nextPage = pagesAfter(b.pages, w), uint16(w.Page+1)
 	p.visit.pages++
@@ -100,156 +114,79 @@ func (p *primalDual) Add(w Write) {
 	// such shelter, or a long request would push out every other block.
 	if !w.More || p.visit.atEnd || 2*int(b.pages) > p.cfg.Pages {
 		p.endVisit()
-	} else if p.visit.pages == 1 {
+	} else if renewed {
 		p.rerank(r)
-	}
-	if p.cutter.add(w) {
-		p.addItem(r)
-	}
-}
-
-func (p *primalDual) addItem(r ref) {
-	b := p.blocks.at(r)
-	b.colour = p.solver.add(b.colour, r)
-	p.solver.solve()
-}
-
-// passTime moves time on by a step, and tells the forecast of one block's age.
-func (p *primalDual) passTime() {
-	p.steps++
-	if p.stamp() >= maxStamp {
-		p.shiftStamps()
-	}
-	for p.tickShare += ticksPerBuffer; p.tickShare >= p.cfg.Pages; p.tickShare -= p.cfg.Pages {
-		p.now++
-	}
-	p.aged = p.blocks.after(p.aged)
-	p.blocks.at(p.aged).age(p.forecast, p.now)
-}
-
-// recordOf finds or makes a block's record. It outgrows maxBlocks only if the
-// caller holds more pages than it said.
-func (p *primalDual) recordOf(block int64) ref {
-	if r := p.blocks.find(block); r != none {
-		return r
-	}
-	if p.blocks.free == none && p.blocks.inUse >= max(p.maxBlocks, 2*p.held) {
-		p.forgetSome()
-	}
-	r := p.blocks.insert(block)
-	p.due.fit(r)
-	p.ages.fit(int(r >> shelfBits))
-	return r
-}
-
-// forgetSome frees the next few records that are only remembered.
-func (p *primalDual) forgetSome() {
-	for left := min(1+p.cfg.items()/64, 16); left > 0; {
-		p.reused = p.blocks.after(p.reused)
-		if b := p.blocks.at(p.reused); p.reused != none && b.pages == 0 && b.colour == none {
-			b.age(p.forecast, p.now)
-			p.duel.forget(p.reused)
-			*b = knownBlock{} // the other hand passes free records too
-			p.blocks.remove(p.reused)
-			left--
-		}
 	}
 }
 
 func (p *primalDual) endVisit() {
 	r := p.visit.record
-	p.blocks.at(r).end(p.now, p.visit)
+	b := p.blocks.at(r)
+	b.end(p.now, &p.visit)
 	p.visit.record = none
-	p.forecast.visited()
+	p.forecast.visited(b.class)
 	p.rerank(r)
 }
 
-// rank is the logarithm of what keeping a held block saves per page and tick.
-func (p *primalDual) rank(r ref) int16 {
-	b := p.blocks.at(r)
-	return int16(min(p.forecast.worthAt(b.class, p.now-b.last)-b.bulk(b.pages), math.MaxInt16))
+// recordOf finds or makes a block's record.
+func (p *primalDual) recordOf(block int64) ref {
+	if p.found == none || p.blocks.blockAt(p.found) != block {
+		p.found = p.blocks.find(block)
+	}
+	if p.found == none {
+		if old := p.blocks.spare(); old != none {
+			p.blocks.at(old).age(p.forecast, p.now)
+			p.blocks.forget(old)
+		}
+		p.found = p.blocks.remember(block)
+		p.ranking.fit(p.found)
+	}
+	return p.found
 }
 
-func (p *primalDual) rerank(r ref) {
-	if p.due.has(r) {
-		p.due.put(r, p.rank(r))
-	}
+func (p *primalDual) addItem(block int64) {
+	r := p.recordOf(block)
+	p.blocks.claim(r)
+	b := p.blocks.at(r)
+	b.colour = p.solver.add(b.colour, r)
 }
 
 func (p *primalDual) flushed(r ref) {
-	if !p.due.has(r) && p.blocks.at(r).pages > 0 {
-		p.due.put(r, p.rank(r))
-		p.noteAge(r)
-	}
+	p.credits = min(p.credits+1, p.maxCredits)
+	p.makeDue(r)
 }
 
-func (p *primalDual) retired(r ref) { p.blocks.at(r).colour = none }
+func (p *primalDual) retired(r ref) {
+	p.blocks.at(r).colour = none
+	p.blocks.release(r)
+}
 
-func (p *primalDual) Ready() bool { return p.cfg.outOfItems(p.held) }
+func (p *primalDual) Ready() bool { return p.cfg.outOfItems(p.blocks.held) }
 
 func (p *primalDual) Evict() (int64, bool) {
-	if p.held == 0 {
+	if p.blocks.held == 0 {
 		return 0, false
 	}
-	r := p.takeDue()
-	for ; p.blocks.at(r).pages == 0; r = p.spare { // none is due, so the buffer is not full
-		p.spare = p.blocks.after(p.spare)
+	r := p.choose()
+	if p.ranking.standingOf(r) == early {
+		p.credits = max(p.credits-1, 0) // a buffer that is not full may have none
 	}
-	p.blocks.at(r).pages = 0
-	p.held--
+	p.empty(r)
 	return p.blocks.blockAt(r), true
-}
-
-// takeDue removes the due block that is to go, or returns none.
-func (p *primalDual) takeDue() ref {
-	least := p.takeLeast()
-	p.duel.settle(p.writes)
-	if least == none || p.duel.open && p.duel.lead <= 0 {
-		return least
-	}
-	oldest := p.oldestDue()
-	a, b := p.blocks.at(least), p.blocks.at(oldest)
-	if oldest == none || a.stamp <= b.stamp {
-		return least
-	}
-	age := int64(p.stamp() - b.stamp)
-	if !p.duel.open && least != p.visit.record {
-		p.duel.start(p.writes, [2]ref{least, oldest}, [2]int64{int64(a.pages), int64(b.pages)}, age)
-	}
-	if !p.duel.favours(age) {
-		return least
-	}
-	p.flushed(least) // it stays due
-	p.due.remove(oldest)
-	return oldest
-}
-
-// takeLeast removes the due block of least rank, or returns none.
-func (p *primalDual) takeLeast() ref {
-	for range min(1+sweepsPerStep*(p.steps-1), p.due.sweepLength(p.held), maxSweeps) {
-		p.rerank(p.due.sweep())
-	}
-	p.steps = 0
-	for tries := 1; ; tries++ {
-		r, was := p.due.takeLeast()
-		if r == none {
-			return none
-		}
-		rank := p.rank(r)
-		if int(rank) <= int(was)+rankSlack || tries == maxTriesPerChoice {
-			return r
-		}
-		p.due.put(r, rank)
-	}
 }
 
 func (p *primalDual) Drop(block int64, pages int) {
 	r := p.blocks.find(block)
-	if b := p.blocks.at(r); b.pages > 0 {
-		if b.pages = pagesLeft(b.pages, pages); b.pages == 0 {
-			p.held--
-			p.due.remove(r)
-		}
+	b := p.blocks.at(r)
+	if left := pagesLeft(b.pages, pages); left > 0 {
+		b.pages = left
 		p.rerank(r)
+	} else if b.pages > 0 {
+		p.empty(r)
 	}
+}
+
+func (p *primalDual) empty(r ref) {
+	p.ranking.remove(r)
+	p.blocks.empty(r)
 }

@@ -10,25 +10,31 @@ import (
 )
 
 // deferralCheck follows a rule with a second solver of the same seed, and works
-// out from that solver's flushes which blocks are due.
+// out from that solver's flushes which blocks are due. It charges each eviction to a
+// flush of its own block, or else to a credit, and no flush has two of one kind.
 type deferralCheck struct {
 	*modelBuffer
 	probe     *solverProbe
+	items     []int64       // that the probe has yet to get
 	flushesAt map[int64]int // by held block: its flushes before its oldest page
-	real      map[int64]int
+	real      map[int64]int // by block: its evictions while due
+
+	credits, maxCredits int
+	early, broke        int // evictions for a credit, and with none left
 }
 
 func newDeferralCheck(t *testing.T, name string, cfg Config) *deferralCheck {
-	sampled := cfg.items()
-	if name == Default {
-		sampled = sampledItems(sampled)
+	c := &deferralCheck{modelBuffer: newModelBuffer(t, name, cfg), flushesAt: map[int64]int{}, real: map[int64]int{}}
+	var followed *solver
+	switch rule := c.scheduler.(type) {
+	case *primalDual:
+		followed, c.maxCredits = rule.solver, cfg.items()/8+1
+	case *eager:
+		followed = rule.solver
 	}
-	c := &deferralCheck{newModelBuffer(t, name, cfg), newSolverProbe(sampled, cfg.Seed), map[int64]int{}, map[int64]int{}}
+	c.probe = newSolverProbe(followed.k, cfg.Seed)
 	var waiting []Write // the pages of the next item
-	endItem := func() {
-		c.probe.step(waiting[0].Block)
-		waiting = waiting[:0]
-	}
+	endItem := func() { c.items, waiting = append(c.items, waiting[0].Block), waiting[:0] }
 	c.afterAdd = func(w Write) {
 		if len(waiting) > 0 && waiting[0].Block != w.Block {
 			endItem()
@@ -39,17 +45,43 @@ func newDeferralCheck(t *testing.T, name string, cfg Config) *deferralCheck {
 		if waiting = append(waiting, w); !w.More || len(waiting) == cfg.grain() {
 			endItem()
 		}
+		c.catchUp(followed.steps)
 	}
-	c.beforeEvict = func(block int64) {
-		if !c.isDue(block) {
-			t.Fatalf("eviction %d took block %d, which is not due", len(c.evicted), block)
-		}
+	c.beforeEvict = c.charge
+	return c
+}
+
+// catchUp takes the probe as far as the rule's solver has come.
+func (c *deferralCheck) catchUp(steps int64) {
+	before := c.probe.allFlushes
+	for c.probe.solve(steps); c.probe.steps < steps; c.probe.solve(steps) {
+		c.probe.arrive(c.items[0])
+		c.items = c.items[1:]
+	}
+	c.credits = min(c.credits+c.probe.allFlushes-before, c.maxCredits)
+}
+
+func (c *deferralCheck) charge(block int64) {
+	if c.credits == 0 {
+		c.broke++
+	}
+	if c.isDue(block) {
 		if c.real[block]++; c.real[block] > c.probe.flushes[block] {
-			t.Fatalf("block %d had %d operations, but only %d in the sampled strategy",
+			c.tb.Fatalf("block %d had %d operations, but only %d in the sampled strategy",
 				block, c.real[block], c.probe.flushes[block])
 		}
+		return
 	}
-	return c
+	c.early++
+	if c.credits--; c.credits < 0 {
+		c.tb.Fatalf("eviction %d took block %d, which is not due, and had no credit", len(c.evicted), block)
+	}
+	if p, ok := c.scheduler.(*primalDual); ok {
+		r := p.ranking.least[due].winner().record()
+		if other := p.blocks.blockAt(r); r == none || c.blocks[other] == nil || !c.isDue(other) {
+			c.tb.Fatalf("eviction %d had no due block to choose", len(c.evicted))
+		}
+	}
 }
 
 func (c *deferralCheck) isDue(block int64) bool { return c.probe.flushes[block] > c.flushesAt[block] }
@@ -65,16 +97,25 @@ func forEachPattern(t *testing.T, test func(t *testing.T, cfg Config, drops bool
 	}
 }
 
-// Every eviction from a full buffer must find a due block, and so an operation
-// of the sampled strategy that no other eviction is charged to.
-func TestFullBufferHasADueBlockAndOperationsNeverOutnumberTheSampledOnes(t *testing.T) {
+// Every eviction from a full buffer must have a due block to choose, and is charged to
+// an operation of the sampled strategy. With drops, the solver is also given no steps
+// of its own, so that it lags as far as the backlog allows.
+func TestFullBufferHasADueBlockAndOperationsAreAtMostTwiceTheSampledOnes(t *testing.T) {
+	var early, broke int
 	forEachPattern(t, func(t *testing.T, cfg Config, drops bool) {
 		c := newDeferralCheck(t, Default, cfg)
-		patternMix(c.modelBuffer, cfg.Seed, 6000, drops)
-		if len(c.evicted) == 0 {
-			t.Error("the buffer never filled")
+		if drops {
+			c.scheduler.(*primalDual).backlog.pace = 0
 		}
+		patternMix(c.modelBuffer, cfg.Seed, 5000, drops)
+		if len(c.evicted) == 0 || len(c.evicted) > 2*c.probe.allFlushes {
+			t.Errorf("%d operations, and %d in the sampled strategy", len(c.evicted), c.probe.allFlushes)
+		}
+		early, broke = early+c.early, broke+c.broke
 	})
+	if t.Logf("%d evictions spent a credit, and %d had none", early, broke); early == 0 || broke == 0 {
+		t.Error("the inputs must do both")
+	}
 }
 
 // Whole items use up the pages and the items together, which leaves the least room.
@@ -82,6 +123,9 @@ func TestDueBlockExistsWhenEveryItemIsAWholeGrain(t *testing.T) {
 	for _, name := range []string{Default, "primal-dual-eager"} {
 		for pages := 1; pages < 200; pages += 3 {
 			c := newDeferralCheck(t, name, Config{Pages: pages, BlockPages: 32, Grain: 8, Seed: uint64(pages)})
+			if p, ok := c.scheduler.(*primalDual); ok && pages%2 == 0 {
+				p.backlog.pace = 0
+			}
 			random := rand.New(rand.NewPCG(uint64(pages), 0))
 			for range 300 {
 				c.write(8*random.Int64N(int64(pages)+30), 8*(1+random.IntN(2)))
@@ -115,8 +159,15 @@ func TestStateStaysLinearInK(t *testing.T) {
 		s := p.solver
 		for round := range uint64(10) {
 			patternMix(m, cfg.Seed+round, 600, drops)
-			var items, colours, runs int
-			for _, record := range p.blocks.records {
+			s.solve(math.MaxInt64)
+			var items, colours, runs, idle int
+			for r := p.blocks.idle.front; r != none; r = p.blocks.links[r].next {
+				idle++
+			}
+			for _, record := range p.blocks.records[1:] {
+				if record.state.isIdle() {
+					idle--
+				}
 				switch id := record.state.colour; {
 				case id < none:
 					items++
@@ -132,10 +183,13 @@ func TestStateStaysLinearInK(t *testing.T) {
 				t.Fatalf("found %d items, %d colours and %d runs; the solver counts %d, %d and %d",
 					items, colours, runs, s.items, s.colours.inUse(), s.runs.inUse())
 			}
-			if len(s.runs.items) > k+1 || len(s.colours.items) > k+1 || len(p.blocks.records) > 3*k+3 ||
-				p.held != len(m.blocks) || s.clock >= rebaseAt {
+			if idle != 0 {
+				t.Fatalf("the list of idle records is off by %d", idle)
+			}
+			if len(s.runs.items) > k+1 || len(s.colours.items) > k+1 || len(p.blocks.records) > 2*k+3 ||
+				p.blocks.held != len(m.blocks) || s.clock >= rebaseAt {
 				t.Fatalf("%d runs, %d colours, %d records, %d held blocks of %d, clock %g", len(s.runs.items),
-					len(s.colours.items), len(p.blocks.records), p.held, len(m.blocks), s.clock)
+					len(s.colours.items), len(p.blocks.records), p.blocks.held, len(m.blocks), s.clock)
 			}
 		}
 	})
@@ -182,20 +236,19 @@ func TestSeedChangesTheRoundingButNotTheFractionalSolution(t *testing.T) {
 	}
 }
 
-// The twin starts just short of a rebase, with ticks about to wrap around and
-// stamps about to be shifted.
+// The twin starts just short of a rebase, with ticks and stamps about to wrap around.
 func TestChoicesDoNotDependOnWhereTheClocksStart(t *testing.T) {
 	cfg := Config{Pages: 200, BlockPages: 16, Seed: 3}
 	fresh, old := newModelBuffer(t, Default, cfg), newModelBuffer(t, Default, cfg)
 	p := old.scheduler.(*primalDual)
-	p.solver.clock, p.now = rebaseAt-2, math.MaxUint32-1000
-	p.writes = maxStamp - 1<<10
+	p.solver.startAt(rebaseAt - 2)
+	p.now, p.writes = math.MaxUint32-1000, 1<<32-1<<10
 	freshW, oldW := []int{}, []int{}
 	fresh.afterAdd = func(Write) { freshW = append(freshW, fresh.scheduler.(*primalDual).solver.items) }
 	old.afterAdd = func(Write) { oldW = append(oldW, p.solver.items) }
 	patternMix(fresh, 1, 1500, false)
 	patternMix(old, 1, 1500, false)
-	if p.solver.rebased == 0 || p.now > 1<<31 || p.epoch == 0 {
+	if p.solver.rebased == 0 || p.now > 1<<31 || p.writes < 1<<32 {
 		t.Fatal("the clocks did not turn over")
 	}
 	if !slices.Equal(freshW, oldW) || !slices.Equal(fresh.evicted, old.evicted) {
@@ -296,4 +349,38 @@ func TestLargeBufferAllocatesNothing(t *testing.T) {
 	}
 }
 
-func (p *pool[T]) inUse() int { return len(p.items) - 1 - len(p.free) }
+// The solver's bursts are many times the limits here, and the backlog absorbs them.
+func TestLargeBufferDoesLittleWorkInEachCall(t *testing.T) {
+	const (
+		k = 1 << 15
+		// An Evict takes the first, and an Add the second.
+		maxRanks = max((1+len(handAges))*maxReranks+maxTriesPerChoice, loneSteps*stepsPerWrite+2)
+	)
+	longest := 0
+	for _, pattern := range benchPatterns {
+		p := newAboutToRebase(k)
+		var steps, ranked, mostSteps, mostRanks int64
+		backlog := 0
+		eachWrite(p, 3*k, pattern, func() {
+			mostSteps, mostRanks = max(mostSteps, p.solver.steps-steps), max(mostRanks, p.ranked-ranked)
+			steps, ranked, backlog = p.solver.steps, p.ranked, max(backlog, p.backlog.count)
+		})
+		t.Logf("%s: at most %d steps and %d ranks in a call, and %d items waiting; %.1f steps an item",
+			pattern.name, mostSteps, mostRanks, backlog, float64(steps)/(3*k))
+		if mostSteps > stepsPerWrite || mostRanks > int64(maxRanks) || backlog > p.backlog.room/8 || p.solver.rebased == 0 {
+			t.Errorf("%s: too much, or no rebase", pattern.name)
+		}
+		longest = max(longest, backlog)
+	}
+	if longest*stepsPerWrite < k/2 {
+		t.Errorf("no burst was long: at most %d items waited", longest)
+	}
+}
+
+func (p *pool[T, P]) inUse() int {
+	count := len(p.items) - 1
+	for r := p.free; r != none; r = *P(&p.items[r]).nextFree() {
+		count--
+	}
+	return count
+}

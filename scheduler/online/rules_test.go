@@ -109,7 +109,8 @@ func TestEveryRuleReservesLittleAndThenAllocatesNothing(t *testing.T) {
 			runtime.ReadMemStats(&before)
 			mustNew(t, name, Config{Pages: grain << 16, BlockPages: benchBlockPages, Grain: grain})
 			runtime.ReadMemStats(&after)
-			if perItem := (after.TotalAlloc - before.TotalAlloc) >> 16; perItem > 260 {
+			perItem := (after.TotalAlloc - before.TotalAlloc) >> 16
+			if t.Logf("%s: %d bytes for %d pages", name, perItem, grain); perItem > 8*28 {
 				t.Errorf("%s reserves %d bytes for %d pages", name, perItem, grain)
 			}
 

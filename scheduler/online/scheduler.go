@@ -12,7 +12,7 @@ type Config struct {
 	// Grain is the most pages of one block that an item stands for. 0 and 1 mean
 	// that each page is an item, and more than Pages means Pages.
 	//
-	// A rule reserves about 240 bytes for each of Pages/Grain items: 30 bytes a
+	// A rule reserves about 220 bytes for each of Pages/Grain items: 28 bytes a
 	// page at a grain of 8. In return it holds at most Pages/Grain blocks, and Ready
 	// reports one more. So blocks that hold less than a grain of pages on average
 	// cannot fill the buffer.

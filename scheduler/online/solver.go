@@ -25,6 +25,10 @@ const (
 // The constraint (s, t) is violated for as long as W ≥ k, and any advance of s
 // ends that. So the duals rise only while W is exactly k, weights are cut off
 // at the constant W − k′ = εk, and the clock is all that colours share.
+//
+// One item can set off work on all the others. That work is cut into steps, none
+// of which walks more than a heap's path or a colour's speakers, and the caller
+// chooses how many to take at a time.
 type solver struct {
 	k         int
 	maxWeight float64 // W − k′
@@ -35,13 +39,36 @@ type solver struct {
 	// rebased is what rebasing took off the clock, and forgotten the z before s.
 	rebased, forgotten float64
 
+	task    task
+	steps   int64   // taken so far, one for each item included
+	advance advance // while the task is advancing
+	shifted int     // records of each kind, while the task is rebasing
+
 	untilLoneFlush int
 	lone           loneQueue
-	colours        pool[colour]
-	runs           pool[run]
+	colours        pool[colour, *colour]
+	runs           pool[run, *run]
 	events         calendar // no colour flushes or advances before its event
 	offsets        rand.PCG
 	observer       solverObserver
+}
+
+// task is what the solver's next step works on.
+type task uint8
+
+const (
+	settled      task = iota // W < k, and the next item may come
+	raising                  // the duals, from event to event
+	advancing                // one colour's s, in the course of raising
+	flushingLone             // after raising, now and then
+	rebasing                 // after that, seldom
+)
+
+// advance is an advance of s_c that has come to some run.
+type advance struct {
+	colour, run ref
+	passed      int32   // the items before the new s_c
+	base        float64 // the z before it
 }
 
 // solverObserver hears what happens to a colour, under the owner that was given
@@ -66,6 +93,8 @@ type colour struct {
 	owner                     ref
 }
 
+func (c *colour) nextFree() *ref { return &c.first }
+
 // unknown is the z of an event that the clock sets: a constraint turning tight.
 const unknown = 0
 
@@ -81,6 +110,8 @@ type run struct {
 	next        ref
 	nextSpeaker ref
 }
+
+func (r *run) nextFree() *ref { return &r.next }
 
 func newSolver(k int, seed uint64, observer solverObserver) *solver {
 	// Below k = 4 the paper's ε = 1/log k would leave no buffer k′.
@@ -109,9 +140,12 @@ func (s *solver) weightOf(n int32) float64 {
 
 // add gives an item to a colour, or to a new one if id is none, and returns the
 // colour's ref, which may have changed. The caller stores that, then calls
-// solve. The owner is not none.
+// solve. The solver is settled, and the owner is not none.
 func (s *solver) add(id, owner ref) ref {
-	s.items++
+	s.steps++
+	if s.items++; s.items >= s.k {
+		s.task = raising
+	}
 	if id == none {
 		// The offset is uniform in (0, 1), and stays exact when 1 is added.
 		item := loneItem{since: s.clock, flushAt: float32(s.offsets.Uint64()>>41|1) / (1 << 23), owner: owner}
@@ -169,50 +203,67 @@ func (s *solver) offerSpeaker(c *colour, r ref) bool {
 }
 
 // solve is Algorithm 2, to be called after each item: it raises the duals until
-// s has advanced so far that W < k.
-func (s *solver) solve() {
-	if s.items >= s.k {
+// s has advanced so far that W < k. It stops early once s.steps reaches the limit,
+// and the next call goes on from there.
+func (s *solver) solve(limit int64) {
+	for ; s.task != settled && s.steps < limit; s.steps++ {
+		s.takeStep()
+	}
+}
+
+func (s *solver) takeStep() {
+	switch s.task {
+	case raising:
 		s.raiseDuals()
-	}
-}
-
-// raiseDuals is apart from solve so that solve's check is inlined.
-func (s *solver) raiseDuals() {
-	for limit := math.Inf(1); ; {
-		lone := s.lone.nextRetirement()
-		if s.events.reaches(min(lone, limit)) {
-			var id ref
-			id, s.clock = s.events.pop()
-			s.wake(id)
-		} else {
-			if lone > limit {
-				break
-			}
-			s.clock = lone
-			if s.lone.retire(s.observer) {
-				s.items--
-				s.forgotten++
-			}
+	case advancing:
+		s.advanceRun()
+	case flushingLone:
+		if !s.lone.flushNext(s.clock, s.observer) {
+			s.endRaising()
 		}
-		if s.items < s.k {
-			limit = s.clock + simultaneous
-		}
-	}
-	if s.untilLoneFlush--; s.untilLoneFlush < 0 {
-		s.untilLoneFlush = s.k / loneFlushesPerBuffer
-		s.lone.flush(s.clock, s.observer)
-	}
-	if s.clock >= rebaseAt {
+	case rebasing:
 		s.rebase()
+	case settled:
 	}
 }
 
-// wake handles a colour's event, and schedules its next.
+// raiseDuals moves the clock to the next event. Once W < k, only ties are left.
+func (s *solver) raiseDuals() {
+	lone, limit := s.lone.nextRetirement(), math.Inf(1)
+	if s.items < s.k {
+		limit = s.clock + simultaneous
+	}
+	switch until := min(lone, limit); {
+	case s.events.sortNext(until):
+	case s.events.reaches(until):
+		var id ref
+		id, s.clock = s.events.pop()
+		s.wake(id)
+	case lone <= limit:
+		s.clock = lone
+		if s.lone.retire(s.observer) {
+			s.items--
+			s.forgotten++
+		}
+	case s.untilLoneFlush == 0:
+		s.task, s.untilLoneFlush = flushingLone, s.k/loneFlushesPerBuffer
+	default:
+		s.untilLoneFlush--
+		s.endRaising()
+	}
+}
+
+func (s *solver) endRaising() {
+	if s.task = settled; s.clock >= rebaseAt {
+		s.task, s.shifted = rebasing, 0
+	}
+}
+
+// wake handles a colour's event, and schedules its next or begins its advance.
 func (s *solver) wake(id ref) {
 	c := &s.colours.items[id]
-	if s.catchUp(c); c.first == none {
-		s.colours.put(id)
-		s.observer.retired(c.owner)
+	if proper := s.catchUp(c); !proper {
+		s.task, s.advance = advancing, advance{colour: id, run: c.first}
 		return
 	}
 	// A flush leaves no trace in z, so x does not depend on the random offsets.
@@ -238,10 +289,10 @@ func (s *solver) flushUpTo(c *colour, z float64) {
 	}
 }
 
-// catchUp takes a colour through its events up to the clock, or until it has
-// no items left.
-func (s *solver) catchUp(c *colour) {
-	for c.next <= s.clock && c.first != none {
+// catchUp takes a colour through its events up to the clock, or until the
+// constraint is no longer proper.
+func (s *solver) catchUp(c *colour) (proper bool) {
+	for c.next <= s.clock {
 		if c.nextZ == unknown {
 			c.nextZ = s.zAt(c, c.next)
 		}
@@ -250,13 +301,12 @@ func (s *solver) catchUp(c *colour) {
 		if c.z < limit {
 			s.chooseLeader(c)
 		}
-		s.flushUpTo(c, c.z)
-		if c.z < limit {
-			s.planEvent(c, limit)
-		} else {
-			s.advance(c)
+		if s.flushUpTo(c, c.z); c.z >= limit {
+			return false
 		}
+		s.planEvent(c, limit)
 	}
+	return true
 }
 
 // zAt solves line 11 of Procedure 1, dX = X·w̃·dα, for a clock up to c.next.
@@ -332,49 +382,68 @@ func (s *solver) planEvent(c *colour, target float64) {
 	}
 }
 
-// advance recomputes s_c as in section 5.1: it moves to the last item that has
-// a z of 1 from it on. What lies before is forgotten, and the rest is reweighed.
-func (s *solver) advance(c *colour) {
-	runs := s.runs.items
-	var passed int32
-	for c.first != none && c.z >= runs[c.first].before+1 {
-		passed = runs[c.first].items
-		s.runs.put(c.first)
-		c.first = runs[c.first].next
-	}
-	s.items -= int(passed)
-	if c.first == none {
-		s.forgotten += c.z
-		return
-	}
-	base := runs[c.first].before
-	s.forgotten += base
-	c.z, c.flushAt = c.z-base, c.flushAt-base
-	c.firstSpeaker, c.lastSpeaker = c.first, c.first
-	for id := c.first; id != none; id = runs[id].next {
-		r := &runs[id]
+// advanceRun recomputes s_c as in section 5.1, a run at a time: s_c moves to the
+// last item that has a z of 1 from it on. What lies before is forgotten, and the
+// rest is reweighed.
+func (s *solver) advanceRun() {
+	a := &s.advance
+	c, id := &s.colours.items[a.colour], a.run
+	r := &s.runs.items[id]
+	a.run = r.next
+	if id == c.first && c.z >= r.before+1 {
+		a.passed, c.first = r.items, r.next
+		s.runs.put(id)
+	} else {
+		if id == c.first {
+			a.base, c.firstSpeaker, c.lastSpeaker = r.before, id, id
+		}
 		slack := s.weightOf(r.items) * (r.tight - c.at)
-		r.items, r.before, r.nextSpeaker = r.items-passed, r.before-base, none
+		r.items, r.before, r.nextSpeaker = r.items-a.passed, r.before-a.base, none
 		r.tight = c.at + slack/s.weightOf(r.items)
 		if id != c.first {
 			s.offerSpeaker(c, id)
 		}
 	}
-	c.next, c.nextZ, c.leader = c.at, unknown, none // the new speakers are heard at once
+	if a.run == none {
+		s.endAdvance(c)
+	}
 }
 
-// rebase keeps the clock small, and so precise. The clock needs Ω(k) items to
-// get here again, which pays for the pass.
+func (s *solver) endAdvance(c *colour) {
+	a := s.advance
+	s.task = raising
+	s.items -= int(a.passed)
+	if c.first == none {
+		s.forgotten += c.z
+		s.colours.put(a.colour)
+		s.observer.retired(c.owner)
+		return
+	}
+	s.forgotten += a.base
+	c.z, c.flushAt = c.z-a.base, c.flushAt-a.base
+	c.next, c.nextZ, c.leader = c.at, unknown, none // the new speakers are heard at once
+	s.wake(a.colour)
+}
+
+// rebase keeps the clock small, and so precise. Each step moves back the times in
+// one record of each kind, used or not. The clock needs Ω(k) items to get here
+// again, which pays for the pass.
 func (s *solver) rebase() {
-	s.clock -= rebaseAt
-	s.rebased += rebaseAt
-	s.events.shiftBack(rebaseAt)
-	s.lone.shiftBack(rebaseAt)
-	for id := range s.colours.items {
-		c := &s.colours.items[id]
-		c.at, c.next = c.at-rebaseAt, c.next-rebaseAt
-		for r := c.first; r != none; r = s.runs.items[r].next {
-			s.runs.items[r].tight -= rebaseAt
-		}
+	i := s.shifted
+	if s.shifted++; i > s.k {
+		s.clock -= rebaseAt
+		s.rebased += rebaseAt
+		s.events.today -= s.events.dayOf(rebaseAt)
+		s.task = settled
+		return
+	}
+	s.events.events[i].at -= rebaseAt
+	s.lone.items[i].since -= rebaseAt
+	if i < len(s.colours.items) {
+		s.colours.items[i].at -= rebaseAt
+		s.colours.items[i].next -= rebaseAt
+	}
+	if i < len(s.runs.items) {
+		s.runs.items[i].tight -= rebaseAt
 	}
 }

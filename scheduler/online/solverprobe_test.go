@@ -7,7 +7,8 @@ type solverProbe struct {
 	*solver
 	colourOf map[int64]ref
 	// flushes counts the sampled strategy's operations by colour.
-	flushes map[int64]int
+	flushes    map[int64]int
+	allFlushes int
 	// unflushed counts the items that the sampled strategy holds, by colour.
 	unflushed map[int64]int
 }
@@ -24,17 +25,25 @@ func newSolverProbe(k int, seed uint64) *solverProbe {
 
 func (p *solverProbe) flushed(owner ref) {
 	p.flushes[int64(owner)-1]++
+	p.allFlushes++
 	delete(p.unflushed, int64(owner)-1)
 }
 
 func (p *solverProbe) retired(owner ref) { delete(p.colourOf, int64(owner)-1) }
 
-// step is one time step: an item arrives and Algorithm 2 runs.
-func (p *solverProbe) step(block int64) {
+func (p *solverProbe) arrive(block int64) {
 	p.unflushed[block]++
 	p.colourOf[block] = p.add(p.colourOf[block], ref(block+1))
-	p.solve()
 }
+
+// step is one time step: an item arrives and Algorithm 2 runs.
+func (p *solverProbe) step(block int64) {
+	p.arrive(block)
+	p.solve(math.MaxInt64)
+}
+
+// startAt sets the clock of a new solver.
+func (s *solver) startAt(clock float64) { s.clock, s.events.today = clock, s.events.dayOf(clock) }
 
 // alphaSum is the sum of all dual variables.
 func (p *solverProbe) alphaSum() float64 { return p.rebased + p.clock }

@@ -1,38 +1,34 @@
 package online
 
-import (
-	"math"
-	"math/bits"
-	"slices"
-)
+import "slices"
 
-// tournament finds the least of the keys that are numbered from 0, and start at
-// the largest value. A change replays the matches on one path, with no branch for
-// the processor to guess.
+// tournament finds the least of the entries that are numbered from 0, and start as
+// noEntry. A change replays the matches on one path, with no branch for the
+// processor to guess.
 type tournament struct {
-	// The leaves are the second half. Each node is a key above its number.
-	nodes []int64
+	// The leaves are the second half. Node i is the lesser of 2i and 2i+1.
+	nodes []entry
 }
 
-func (t *tournament) least() (number int, key int32) {
-	return int(int32(t.nodes[1])), int32(t.nodes[1] >> 32)
-}
+func (t *tournament) winner() entry { return t.nodes[1] }
 
-// set needs a number that fit has made room for.
-func (t *tournament) set(number int, key int32) {
-	nodes, winner := t.nodes, int64(key)<<32|int64(number)
+// at, set and lower need a number that fit has made room for.
+func (t *tournament) at(number int) entry { return t.nodes[len(t.nodes)/2+number] }
+
+func (t *tournament) set(number int, e entry) {
+	nodes := t.nodes
 	for i := uint(len(nodes)/2 + number); i > 1; i >>= 1 {
-		nodes[i] = winner
-		winner = min(winner, nodes[i^1])
+		nodes[i] = e
+		e = min(e, nodes[i^1])
 	}
-	nodes[1] = winner
+	nodes[1] = e
 }
 
-// lower is set, unless the key is lower already.
-func (t *tournament) lower(number int, key int32) {
-	nodes, entry := t.nodes, int64(key)<<32|int64(number)
-	for i := len(nodes)/2 + number; i > 0 && entry < nodes[i]; i >>= 1 {
-		nodes[i] = entry
+// lower is set for an entry that is less than the one it replaces.
+func (t *tournament) lower(number int, e entry) {
+	nodes := t.nodes
+	for i := len(nodes)/2 + number; i > 0 && e < nodes[i]; i >>= 1 {
+		nodes[i] = e
 	}
 }
 
@@ -42,8 +38,8 @@ func (t *tournament) fit(number int) {
 	if number < len(leaves) {
 		return
 	}
-	t.nodes = slices.Repeat([]int64{math.MaxInt64}, 2<<bits.Len(uint(number)))
+	t.nodes = slices.Repeat([]entry{noEntry}, 2*max(number+1, 2*len(leaves)))
 	for i, leaf := range leaves {
-		t.set(i, int32(leaf>>32))
+		t.set(i, leaf)
 	}
 }

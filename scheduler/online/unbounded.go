@@ -13,5 +13,5 @@ type unbounded struct{ *primalDual }
 
 func (u unbounded) Add(w Write) {
 	u.primalDual.Add(w)
-	u.flushed(u.blocks.find(w.Block))
+	u.makeDue(u.blocks.find(w.Block))
 }

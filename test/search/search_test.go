@@ -23,8 +23,9 @@ func TestWorstInputsFoundGetNoWorse(t *testing.T) {
 		k      int
 		ratios []float64
 	}{
-		{"testdata/worst.jsonl", 64, []float64{16.25, 14.58, 9.78}},
-		{"testdata/worst-1024.jsonl", 1024, []float64{6.29}},
+		{"testdata/worst.jsonl", 64, []float64{2.62, 1.31, 1, 1.32, 1.12}},
+		{"testdata/worst-1024.jsonl", 1024, []float64{1.19, 1}},
+		{"testdata/shifting-loops.jsonl", 1024, []float64{0.24}},
 	} {
 		recipes, err := readRecipes(c.path)
 		if err != nil || len(recipes) != len(c.ratios) {

@@ -42,12 +42,12 @@ func TestHotSetThatJustFitsTakesLittleMoreThanLRU(t *testing.T) {
 	}
 }
 
-func TestFollowingLRUStaysAmongDueBlocksAndEndsOnALoop(t *testing.T) {
+func TestFollowingLRUKeepsTheBoundAndEndsOnALoop(t *testing.T) {
 	const k = 64
 	c := newDeferralCheck(t, Default, Config{Pages: k, BlockPages: 4, Seed: 1})
-	d := &c.scheduler.(*primalDual).duel
-	if hotSet(c.modelBuffer, k-2, 1, 100); d.lead <= 0 {
-		t.Fatalf("LRU's lead is %d on a hot set", d.lead)
+	g := &c.scheduler.(*primalDual).regret
+	if hotSet(c.modelBuffer, k-2, 1, 100); g.granted < 2 {
+		t.Fatalf("LRU was granted %d turns on a hot set", g.granted)
 	}
 	// LRU would evict once for each write of a loop that is a little too long.
 	const writes = 100 * (k + 4)
@@ -55,34 +55,7 @@ func TestFollowingLRUStaysAmongDueBlocksAndEndsOnALoop(t *testing.T) {
 	for i := range int64(writes) {
 		c.write(4*(1000+i%(k+4)), 1)
 	}
-	if evictions := len(c.evicted) - before; d.lead > 0 || evictions > writes/4 {
-		t.Errorf("LRU's lead is %d after a loop, on which %d writes took %d evictions", d.lead, writes, evictions)
+	if evictions := len(c.evicted) - before; g.turns > 0 || evictions > writes/4 {
+		t.Errorf("LRU has %d turns after a loop, on which %d writes took %d evictions", g.turns, writes, evictions)
 	}
-}
-
-func TestOldestDueIsTheDueBlockWrittenLongestAgo(t *testing.T) {
-	forEachPattern(t, func(t *testing.T, cfg Config, drops bool) {
-		m := newModelBuffer(t, Default, cfg)
-		p := m.scheduler.(*primalDual)
-		p.writes = maxStamp - 1000
-		lastWrite, writes := map[int64]int{}, 0
-		m.afterAdd = func(w Write) {
-			writes++
-			if lastWrite[w.Block] = writes; writes%50 != 0 {
-				return
-			}
-			want := none
-			for block := range m.blocks {
-				if r := p.blocks.find(block); p.due.has(r) && (want == none || lastWrite[block] < lastWrite[p.blocks.blockAt(want)]) {
-					want = r
-				}
-			}
-			if got := p.oldestDue(); got != want {
-				t.Fatalf("write %d: the oldest is record %d, want %d", writes, got, want)
-			}
-		}
-		if patternMix(m, cfg.Seed, 1500, drops); p.epoch == 0 {
-			t.Error("the stamps were never shifted")
-		}
-	})
 }
