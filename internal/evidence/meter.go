@@ -19,6 +19,14 @@ type Meter struct {
 	Lags    bool // it has moved for a change only once the store is synced
 }
 
+// Time returns the reading of a meter that is a time, or 0.
+func (m Meter) Time() (reading int64) {
+	if m.Read != nil && !m.Sectors {
+		reading, _ = m.Read()
+	}
+	return reading
+}
+
 // Bounds are where our own changes may have left a meter.
 type Bounds struct{ Low, High int64 }
 

@@ -35,6 +35,7 @@ type Keeper struct {
 	saving    sync.Mutex
 	active    bool // the journal has a header, and so may have a stamp
 	count     uint64
+	modified  int64
 	countedAt time.Time // zero while a write of a header is not synced
 	swallowed error     // a sync of ours failed, which the journal's writer must hear
 
@@ -54,6 +55,7 @@ func Keep(journal backend.Backend, found Stamp, store *evidence.Tracker, marker 
 	k := &Keeper{
 		journal: journal, store: store, marker: marker,
 		active: found.Count > 0, count: max(found.Count, marked), listed: found.Witnesses, countedAt: time.Now(),
+		modified: store.Meter.Time(),
 	}
 	store.Stamp = k
 	return k
@@ -88,7 +90,7 @@ func (k *Keeper) next() Stamp {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.count++
-	s := Stamp{Count: k.count}
+	s := Stamp{Count: k.count, Modified: k.modified}
 	// While the journal fails, listed must not grow without end.
 	if !k.mute && len(k.listed) < 4*evidence.MaxWitnesses {
 		s.Witnesses = slices.DeleteFunc(k.store.Witnesses(), func(w evidence.Witness) bool { return w.Weak })
@@ -163,7 +165,9 @@ func (k *Keeper) Withdraw(s address.Span) {
 // Synced implements evidence.Stamp. After a failure the old stamp is still true, and the
 // journal's writer hears of it.
 func (k *Keeper) Synced() {
+	modified := k.store.Meter.Time() // it may stall, so no lock is held
 	k.saving.Lock()
+	k.modified = modified
 	stamped := k.active && k.save() == nil
 	k.saving.Unlock()
 	if stamped {

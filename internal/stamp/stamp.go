@@ -15,6 +15,7 @@
 //	16  8  count
 //	24  8  number of witnesses, at most 16
 //	32     16 bytes a witness: offset (8), length (4), checksum (4)
+//	288  8  the store's modification time at its last sync, in nanoseconds, or 0
 package stamp
 
 import (
@@ -30,6 +31,7 @@ import (
 const (
 	magic       = "COALSTMP\x01\x00\x00\x00"
 	place, size = address.SectorSize, address.SectorSize
+	modifiedAt  = 32 + 16*evidence.MaxWitnesses
 	headersEnd  = 2 * address.PageSize
 )
 
@@ -42,6 +44,7 @@ var (
 type Stamp struct {
 	Count     uint64
 	Witnesses []evidence.Witness
+	Modified  int64
 }
 
 // Read takes a stamp that cannot be read, or is damaged, for none.
@@ -50,7 +53,7 @@ func Read(journal io.ReaderAt) (s Stamp) {
 	if n, _ := journal.ReadAt(raw, place); n < size || string(raw[:12]) != magic || le.Uint32(raw[12:]) != crc32.Checksum(raw[16:], castagnoli) {
 		return Stamp{}
 	}
-	s.Count = le.Uint64(raw[16:])
+	s.Count, s.Modified = le.Uint64(raw[16:]), int64(le.Uint64(raw[modifiedAt:]))
 	for i := range min(le.Uint64(raw[24:]), evidence.MaxWitnesses) {
 		entry := raw[32+16*i:]
 		from, length := int64(le.Uint64(entry)), int64(le.Uint32(entry[8:]))
@@ -65,6 +68,7 @@ func (s Stamp) encode() []byte {
 		raw = le.AppendUint32(le.AppendUint32(le.AppendUint64(raw, uint64(w.From)), uint32(w.Len())), w.Sum)
 	}
 	raw = append(raw, make([]byte, size-len(raw))...)
+	le.PutUint64(raw[modifiedAt:], uint64(s.Modified))
 	le.PutUint32(raw[12:], crc32.Checksum(raw[16:], castagnoli))
 	return raw
 }

@@ -85,6 +85,9 @@ func (c *cacheFile) describe(identity string, size int64) *continuity.Side {
 	if c.contents != nil {
 		side.Dirty, side.Damaged = !c.contents.Drained(), c.contents.Damage != nil
 	}
+	if !side.Dirty || c.header.State == cache.Stopped { // no write-back was under way
+		side.Modified = c.stamp.Modified
+	}
 	side.Names = c.keepsName(identity, size) && (size >= c.header.StoreSize || !side.Dirty)
 	return side
 }
@@ -133,7 +136,9 @@ func (c *cacheFile) begin(ctx context.Context, v *Volume, facts continuity.Facts
 		return nil, c.explain(err)
 	}
 	opts.StoreID = s.identity
-	v.cache, err = cache.Open(ctx, v.view(), v.keep(facts), cache.Options{
+	device := v.keep(facts)
+	v.keeper.End() // the old stamp has to stay until the copies that it speaks against are gone
+	v.cache, err = cache.Open(ctx, v.view(), device, cache.Options{
 		Disk: *opts, Contents: c.contents, KeepCopies: continuity.Decide(facts).Untouched, QuickZeroes: s.quickZeroes,
 		Salvage: v.spec.lifted.Salvage, Rename: facts.Forced, OnAbandon: v.disownCache,
 	})
@@ -154,7 +159,10 @@ func (c *cacheFile) begin(ctx context.Context, v *Volume, facts continuity.Facts
 // format makes an empty cache of a blank, or of one that is drained.
 func (c *cacheFile) format(s *store, want int64) (err error) {
 	if !c.blank() {
-		if err := errors.Join(c.release(s), c.empty()); err != nil {
+		if err = c.release(s); err == nil {
+			err = c.empty()
+		}
+		if err != nil {
 			return err
 		}
 	}

@@ -81,7 +81,7 @@ func (s *store) facts(ctx context.Context, given side) (f continuity.Facts, err 
 	m, awaited := f.Store.Marker, given
 	if !f.Given.Is(m) {
 		if awaited, err = sideAt(m); err != nil {
-			return f, nil //nolint:nilerr // it is not there
+			return f, nil // it is not there
 		}
 		defer awaited.file().close() //nolint:errcheck // only read
 		if awaited.describe(m.Store, math.MaxInt64).Is(m) {

@@ -3,6 +3,7 @@ package e2e
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -279,6 +280,34 @@ func TestCopiesOfAStoreThatChangedAreNeverRead(t *testing.T) {
 			must(t, err)
 		}
 		must(t, store.Close())
+		s = d.serve()
+		d.wantServed(s)
+		s.stop()
+	}
+}
+
+// The marker is still in use after each of these ends.
+func TestCopiesOfAFileThatChangedBehindTheMarkerAreNeverRead(t *testing.T) {
+	t.Parallel()
+	const unwitnessed = 1<<20 + 600<<10
+	for _, end := range []func(*server){(*server).kill, func(s *server) {
+		must(t, s.connect().Write(7<<20, noise(1, cachedSize)[7<<20:][:4096], 0))
+		s.stop()
+	}} {
+		d := newCachedDisk(t)
+		s := d.serve()
+		d.change(s, 10)
+		succeed(t, "drain", "--control", s.control)
+		end(s)
+		if s = d.serve(); s.status().Cache.CleanBytes == 0 {
+			t.Error("the copies of an untouched file were dropped")
+		}
+		end(s)
+
+		store, err := os.OpenFile(d.backing, os.O_WRONLY, 0)
+		must(t, err)
+		_, err = store.WriteAt(overwrite(d.want, unwitnessed, noise(40, 512)), unwitnessed)
+		must(t, errors.Join(err, store.Close()))
 		s = d.serve()
 		d.wantServed(s)
 		s.stop()

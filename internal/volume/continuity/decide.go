@@ -41,6 +41,8 @@ type Side struct {
 	Names           bool   // it was last used with this store, which may have grown since
 	Dirty, Damaged  bool
 	Bound           bool // it stays its store's even when it is not dirty
+	// Modified is a time that none of its own writes can have taken the store's meter past, or 0.
+	Modified int64
 	evidence.Testimony
 }
 
@@ -164,7 +166,7 @@ func (f Facts) untouched() bool {
 	case m.Rest != Rest{}:
 		return s.Run != nil && m.Rest == Rest{*s.Run, s.Reading}
 	default:
-		return m.InUse
+		return m.InUse && (f.Given.Modified == 0 || s.Reading <= f.Given.Modified)
 	}
 }
 

@@ -38,6 +38,7 @@ func after(events []event) Verdict {
 var (
 	bound    event = func(f *Facts) { f.Given.Bound = true }
 	forced   event = func(f *Facts) { f.Forced = true }
+	dated    event = func(f *Facts) { f.Given.Modified = 50 }
 	rested   event = func(f *Facts) { f.Store.Marker.Rest = Rest{7, 50} }
 	drained  event = func(f *Facts) { f.Given.Dirty = false }
 	released event = func(f *Facts) { f.Store.Marker.InUse = false }
@@ -148,6 +149,8 @@ func TestCopiesAreKeptOnlyOfAnUntouchedStore(t *testing.T) {
 		"a write after that":                     {[]event{drained, rebooted, released, rested, later}, false},
 		"an earlier time after that":             {[]event{drained, rebooted, released, rested, earlier}, false},
 		"another daemon after that":              {[]event{drained, rebooted, released, rested, otherRun}, false},
+		"a power cut after a drain":              {[]event{drained, rebooted, dated, earlier}, true},
+		"a write after that power cut":           {[]event{drained, rebooted, dated, later}, false},
 		"a write after a kill":                   {[]event{later}, false},
 		"a restore after a drain":                {[]event{drained, restored, rebooted}, false},
 		"a store overwritten after a drain":      {[]event{drained, rebooted, overwritten}, false},
