@@ -103,10 +103,14 @@ func (f *simulateFlags) run(cmd *cobra.Command, path string) error {
 		name, input = path, file
 	}
 	input, stopProgress := showTraceProgress(input, cmd.ErrOrStderr())
-	reports, err := simulateTrace(input, traceOpts, opts)
+	reports, loss, err := simulateTrace(input, traceOpts, opts)
 	stopProgress()
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
+	}
+	if loss.Reports > 0 { // last, so that it stands beside the advice
+		defer cmd.PrintErrf("Warning: the trace is incomplete, so these figures may mislead. Line %d says %s; lines of that kind: %d. "+
+			"Capture it again with a larger buffer.\n", loss.Line, loss.First, loss.Reports)
 	}
 	if err := f.print(cmd.OutOrStdout(), reports); err != nil || f.plot == "" {
 		return err
@@ -118,15 +122,16 @@ func (f *simulateFlags) run(cmd *cobra.Command, path string) error {
 	return os.WriteFile(f.plot, svg, 0o666)
 }
 
-func simulateTrace(input io.Reader, traceOpts trace.Options, opts simulate.Options) ([]*simulate.Report, error) {
+func simulateTrace(input io.Reader, traceOpts trace.Options, opts simulate.Options) ([]*simulate.Report, trace.Loss, error) {
 	reader, err := trace.NewReader(input, traceOpts)
 	if err != nil {
-		return nil, err
+		return nil, trace.Loss{}, err
 	}
 	if reader.Format() != "spc" && traceOpts.SectorSize != trace.DefaultSectorSize {
-		return nil, usageError(fmt.Errorf("--sector-size is for SPC traces; the %s format fixes its own unit", reader.Format()))
+		return nil, trace.Loss{}, usageError(fmt.Errorf("--sector-size is for SPC traces; the %s format fixes its own unit", reader.Format()))
 	}
-	return simulate.Run(reader.Next, opts)
+	reports, err := simulate.Run(reader.Next, opts)
+	return reports, reader.Loss(), err
 }
 
 func (f *simulateFlags) simulateOptions(blockGiven bool) (opts simulate.Options, err error) {

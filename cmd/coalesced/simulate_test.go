@@ -246,3 +246,11 @@ func TestSimulateCountsTheMembersOfARAID(t *testing.T) {
 		t.Errorf("%v, stderr %q: %s", err, errOut, out)
 	}
 }
+
+func TestSimulateWarnsOfLostEvents(t *testing.T) {
+	const trace = "# entries-in-buffer/entries-written: 1/90   #P:4\na-7 [0] 5.1: block_bio_queue: 8,0 W 8 + 8 [a]\n"
+	status, out, errOut := simulateInput(trace, "-", "--json")
+	if status != exitSuccess || !json.Valid([]byte(out)) || !strings.Contains(errOut, "the trace is incomplete") || !strings.Contains(errOut, "1/90") {
+		t.Errorf("status %d, stderr %q, stdout %q", status, errOut, out)
+	}
+}

@@ -41,6 +41,8 @@ type tableFormat struct {
 	openEnded      bool
 	offset, length unit
 	verbs          vocabulary
+	// noRequest, if set, recognises a row that has the shape of a request, and is none.
+	noRequest func(volume, offset, length string) bool
 }
 
 // vocabulary is a format's words for the operations.
@@ -88,6 +90,7 @@ var tableFormats = []*tableFormat{
 		name: "biosnoop", order: "time,comm,pid,disk,t,sector,bytes,lat",
 		titles: [roleCount]string{"t", "sector", "bytes", roleTask: "comm"},
 		offset: inSectors, length: inBytes, verbs: vocabulary{parseBiosnoopVerb, "R, W or the kernel's flags"},
+		noRequest: isDriveCommand,
 	},
 	{
 		name: "tencent", order: "timestamp,offset,size,iotype,volumeid",
@@ -120,6 +123,12 @@ func parseBiosnoopVerb(text string) (verb, bool) {
 	v, ok := parseRWBS(text)
 	v.flushIfEmpty = strings.EqualFold(text, "W")
 	return v, ok
+}
+
+// isDriveCommand recognises biosnoop's row for a command such as a poll of SMART. It has
+// no sector, or no disk: then the process's number stands in the disk's place.
+func isDriveCommand(disk, sector, length string) bool {
+	return isDigits(disk) || length != "0" && (sector == "-1" || sector == "18446744073709551615")
 }
 
 // volumeTitle matches the key of a column that names the disk, or is part of its

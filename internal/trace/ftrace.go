@@ -39,22 +39,19 @@ func (ftrace) stageNames() [otherStage]string {
 }
 
 func (ftrace) resembles(text string) bool {
-	return strings.Contains(text, " + ") && slices.ContainsFunc(splitWords(text), isDevice) || lostEvents(text)
+	return strings.Contains(text, " + ") && slices.ContainsFunc(splitWords(text), isDevice)
 }
 
-// lostEvents matches the kernel's "CPU:0 [LOST 12 EVENTS]" and trace-cmd's
-// "CPU:0 [12 EVENTS DROPPED]".
-func lostEvents(text string) bool {
-	text = strings.ToUpper(text)
-	return strings.HasPrefix(text, "CPU:") && strings.Contains(text, "EVENTS")
-}
+// callStack matches the lines that follow an event with its callers: perf's "ADDRESS
+// symbol (object)", and ftrace's heading and "=> symbol".
+var callStack = anyOf(`[0-9a-f]+ .*\(.*\)`, `.*: <(user )?stack trace ?>`, `=> .*`)
 
 func (f ftrace) event(text string) (event, error) {
 	words := splitWords(text)
 	i := ftraceEventAt(words)
 	switch {
-	case i < 0 && lostEvents(text):
-		return event{}, fmt.Errorf("%s: the trace is incomplete; capture it again with a larger buffer_size_kb, or delete such lines", quote(text))
+	case i < 0 && !f.resembles(text) && callStack.MatchString(trim(text)):
+		return event{stage: otherStage}, nil
 	case i < 0:
 		return event{}, fmt.Errorf("%s is not an event of ftrace", quote(text))
 	}

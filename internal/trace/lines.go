@@ -15,7 +15,7 @@ import (
 	"coalesced/internal/textfile"
 )
 
-// line is a line of text, trimmed, that is neither blank nor a comment.
+// line is a line of text, trimmed, that is neither blank, a comment nor a tool's remark.
 type line struct {
 	number int64
 	text   string
@@ -27,6 +27,7 @@ type lineReader struct {
 	number int64
 	ahead  []line // read and not yet returned
 	err    error  // follows the lines in ahead
+	loss   Loss
 }
 
 // foreign are files that are mistaken for a text trace, with the way out.
@@ -111,12 +112,23 @@ func (r *lineReader) read() (line, error) {
 		}
 		r.err = err
 		// A leading tab stays: it may end an empty first field.
-		text := strings.TrimFunc(string(raw), func(c rune) bool { return c != '\t' && isPadding(c) })
-		if content := trim(text); content != "" && !isComment(content) {
+		text := strings.TrimFunc(withoutInterrupts(string(raw)), func(c rune) bool { return c != '\t' && isPadding(c) })
+		if content := trim(text); content != "" && !r.takeRemark(content) && !isComment(content) {
 			return line{number: r.number, text: text}, nil
 		}
 	}
 	return line{}, r.err
+}
+
+// takeRemark reports whether the present line is a tool's remark, and notes what it says.
+func (r *lineReader) takeRemark(text string) bool {
+	remark, loss := classifyRemark(text)
+	if loss {
+		if r.loss.Reports++; r.loss.Reports == 1 {
+			r.loss.First, r.loss.Line = quote(text), r.number
+		}
+	}
+	return remark
 }
 
 // errorCell is a row whose first cell a spreadsheet could not show, such as #N/A or #####.

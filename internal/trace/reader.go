@@ -102,6 +102,9 @@ func NewReader(r io.Reader, opts Options) (*Reader, error) {
 // Format names the trace's format in one word, such as csv, blkparse or spc.
 func (r *Reader) Format() string { return r.parser.name() }
 
+// Loss tells whether the trace is incomplete, by the lines that have been read.
+func (r *Reader) Loss() Loss { return r.lines.loss }
+
 // Next returns the next request, or io.EOF after the last. An error is final.
 func (r *Reader) Next() (Request, error) {
 	for r.err == nil {

@@ -123,6 +123,15 @@ func samples(t testing.TB) []sample {
 				"k-9 [001] 5.000005: block_rq_issue: 8,16 FF 0 () 0 + 0 [k]\nk-9 [001] 5.000006: block_rq_issue: 8,16 WZ 512 () 0 + 1 [k]\n"},
 		{name: "perf script", format: "ftrace", want: "flush,0,0,0 write,1536,4096,1",
 			text: "my db 7 [001] 5.000002: block:block_bio_queue: 9,0 FWFS 3 + 8 [my db]\n"},
+		{name: "perf script with call stacks", format: "ftrace", want: "write,1536,4096,0 write,512,512,0",
+			text: "db 7 [001] 5.1: block:block_bio_queue: 9,0 W 3 + 8 [db]\n\tffffffff81000010 submit_bio+0x72 ([kernel.kallsyms])\n" +
+				"\t    7f0000001000 [unknown] (/usr/lib/libc.so.6)\n\ndb 7 [001] 5.2: block:block_bio_queue: 9,0 W 1 + 1 [db]\n" +
+				"[ perf record: Woken up 1 times to write data ]\n"},
+		{name: "ftrace with call stacks", format: "ftrace", want: "write,1536,4096,0",
+			text: "Tracing block:block_bio_queue. Ctrl-C to end.\ndb-7 [001] ..... 5.1: block_bio_queue: 9,0 W 3 + 8 [db]\n" +
+				"db-7 [001] ..... 5.1: <stack trace>\n => submit_bio\ndb-7 [001] ..... 5.1: <user stack trace>\n =>  <00007f0000001000>\n^C\nEnding tracing...\n"},
+		{name: "biosnoop with drive commands", format: "biosnoop", want: "write,1536,4096,0 write,512,512,0",
+			text: "0.0 db 7 sda W 3 4096 0.2\n0.1 ? 0 R 0 8 0.2\n0.1 smart d 9 R -1 8 0.2\n0.1 smartd 9 sda R -1 512 0.2\n^C0.2 db 7 sda W 1 512 0.2\n^C^C"},
 		{name: "nbdkit", format: "nbdkit", want: "write,4096,10,1",
 			text: "2024-05-03 10:00:00.000001 connection=3 ...Read id=8 return=0\n" +
 				"2024-05-03 10:00:00.000002 connection=3 Write id=9 offset=0x1000 count=0xa fua=1 ...\n"},
@@ -160,6 +169,45 @@ func TestFormatsAsPeopleSaveThem(t *testing.T) {
 			} else if r, _ := NewReader(strings.NewReader(text), s.opts); r.Format() != s.format {
 				t.Errorf("%s, %s: taken for %s", s.name, name, r.Format())
 			}
+		}
+	}
+}
+
+func TestReportsOfLostEventsArePassedOn(t *testing.T) {
+	const ftrace, snoop, blk = "a-7 [0] 5.1: block_bio_queue: 8,0 W 3 + 8 [a]\n", "0.1 sh 7 sda W 3 4096 0.2\n", "8,0 0 1 0.1 7 Q W 3 + 8 [a]\n"
+	for _, c := range []struct {
+		event, remark string
+		lost          bool
+	}{
+		{ftrace, "# entries-in-buffer/entries-written: 2/90   #P:4", true},
+		{ftrace, "# entries-in-buffer/entries-written: 2/2   #P:4", false},
+		{ftrace, "##### CPU 2 buffer started ####", true},
+		{ftrace, "CPU:0 [LOST 12 EVENTS]", true},
+		{ftrace, "CPU:0 [12 EVENTS DROPPED]", true},
+		{ftrace, "a 7 [000] 5.2: PERF_RECORD_LOST lost 12", true},
+		{ftrace, "Processed 90 events and lost 2 chunks!", true},
+		{ftrace, "# Total Lost Samples: 0", false},
+		{snoop, "Possibly lost 12 samples", true},
+		{snoop, "lost 12 events on CPU #1", true},
+		{blk, "Skips: 1 forward (1,200 -   4.0%)", true},
+		{blk, "Skips: 0 forward (0 -   0.0%)", false},
+		{blk, "  Total:   90 events (dropped 12),  5 KiB data", true},
+	} {
+		r, err := NewReader(strings.NewReader(c.remark+"\n"+c.event+c.remark+"\n"+c.event), Options{})
+		requests := -1
+		for ; err == nil; requests++ {
+			_, err = r.Next()
+		}
+		if !errors.Is(err, io.EOF) || requests != 2 {
+			t.Errorf("%q: %d requests, and %v", c.remark, requests, err)
+			continue
+		}
+		var want Loss
+		if c.lost {
+			want = Loss{Reports: 2, First: quote(trim(c.remark)), Line: 1}
+		}
+		if r.Loss() != want {
+			t.Errorf("%q: got %+v, want %+v", c.remark, r.Loss(), want)
 		}
 	}
 }
@@ -223,7 +271,7 @@ var badTraces = []struct{ text, volume, want string }{
 	{text: "0.1 sh 7 sda W 0 4096 0.2\n0.2 my sh 7 sda W 0 40", want: "line 2: unknown operation"},
 	{text: "1 7 sh 0 8\n2 7 sh 0 8 W 8 0 0a\n", want: "line 1:"},
 	{text: "a-7 [0] 5.1: block_rq_insert: 8,0 W 512 () 3 + 1 [a]\n", want: "none of the events that count: block_bio_queue,"},
-	{text: "a-7 [0] 5.1: block_bio_queue: 8,0 W 3 + 8 [a]\nCPU:0 [LOST 12 EVENTS]\n", want: "the trace is incomplete"},
+	{text: "a-7 [0] 5.1: block_bio_queue: 8,0 W 3 + 8 [a]\ndb 7 block_bio_queue 8,0 W 3 + 8 (a)\n", want: "line 2: "},
 	{text: "a-7 [0] 5.1: block_bio_queue: 8,0 W 3 + 8 [a]\na-7 [0] 5.2: block_bio_queue: 8,0 W 3 + 1", want: "line 2: the event ends in"},
 	{text: "a-7 [0] 5.1: block_bio_queue: 8;0 W 3 + 8 [a]\n", want: `line 1: "8;0 W 3 + 8 [a]" is not a device`},
 	{text: "d t connection=1 Write id=1 offset=0x0 count=0x10", want: "is cut short"},

@@ -215,7 +215,11 @@ func (p *tableParser) parse(text string) (_ entry, err error) {
 			return entry{}, err
 		}
 	}
-	return v.entry(p.volumeName(), p.field(roleOffset), p.offsetUnit, p.field(roleLength), p.format.length)
+	volume, offset, length := p.volumeName(), p.field(roleOffset), p.field(roleLength)
+	if p.format.noRequest != nil && p.format.noRequest(volume, offset, length) {
+		return entry{}, nil
+	}
+	return v.entry(volume, offset, p.offsetUnit, length, p.format.length)
 }
 
 func (p *tableParser) volumeName() (name string) {
