@@ -42,12 +42,12 @@ type conn struct {
 	workers            sync.WaitGroup
 	cause              atomic.Pointer[error] // why the client was cut off
 
-	turn         uint64 // from takeTurn, or 0; guarded by server.mu
-	readingEnded atomic.Bool
-	changers     atomic.Int32  // the reading goroutine, and workers whose change is under way
-	settled      chan struct{} // closed once there is no changer left
-	awaited      atomic.Bool   // a newer connection waits for settled
-	heldUp       int           // rounds spent sending while awaited; only dropStalledClients uses it
+	turn     uint64        // from takeTurn, or 0; guarded by server.mu
+	place    uint64        // in the order of attaching, or 0; guarded by server.leavers.mu
+	changers atomic.Int32  // the reading goroutine, and workers whose change is under way
+	settled  chan struct{} // closed once there is no changer left
+	awaited  atomic.Bool   // a newer connection waits for settled
+	heldUp   int           // rounds spent sending while awaited; only dropStalledClients uses it
 }
 
 func newConn(s *Server, accepted net.Conn, id uint64) *conn {
@@ -66,6 +66,7 @@ func newConn(s *Server, accepted net.Conn, id uint64) *conn {
 // cutOff makes all I/O with the client fail. It does not block.
 func (c *conn) cutOff(cause error) {
 	c.cause.CompareAndSwap(nil, &cause)
+	c.server.leavers.add(c)
 	c.socket.interrupt()
 }
 
@@ -101,7 +102,7 @@ func (c *conn) serve() {
 	if err = c.awaitDeparted(); err == nil {
 		err = c.readRequests()
 	}
-	c.readingEnded.Store(true)
+	c.server.leavers.add(c)
 	endChanges()
 	c.flushReplies()
 	c.workers.Wait()

@@ -1,11 +1,7 @@
 package nbdserver
 
 import (
-	"errors"
 	"slices"
-	"syscall"
-
-	"golang.org/x/sys/unix"
 
 	"coalesced/internal/nbdwire"
 )
@@ -47,11 +43,7 @@ func (c *conn) awaitDeparted() error {
 // A client may have come and gone before its goroutine gets here. So all that
 // have left without a turn get theirs now, in the order of attaching.
 func (s *Server) takeTurn(c *conn) []*conn {
-	s.mu.Lock()
-	attached := slices.Clone(s.attached)
-	s.mu.Unlock()
-	departed := slices.DeleteFunc(attached, func(old *conn) bool { return old.isSettled() || !old.departed() })
-
+	departed := s.leavers.list()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, next := range append(departed, c) {
@@ -67,6 +59,7 @@ func (s *Server) takeTurn(c *conn) []*conn {
 // to them, and so they reach zero once.
 func (c *conn) endChange() {
 	if c.changers.Add(-1) == 0 {
+		c.server.leavers.forget(c)
 		close(c.settled)
 	}
 }
@@ -78,33 +71,4 @@ func (c *conn) isSettled() bool {
 	default:
 		return false
 	}
-}
-
-// departed reports whether no more requests can come from the client, though
-// some may still lie unread.
-func (c *conn) departed() bool {
-	return c.readingEnded.Load() || c.cause.Load() != nil || c.socket.peerClosed()
-}
-
-// peerClosed asks the kernel, which knows even while the end of the stream lies
-// behind unread requests. Any goroutine may call it, and it does not block.
-func (s *socket) peerClosed() (closed bool) {
-	system, ok := s.accepted.(syscall.Conn)
-	if !ok {
-		return false
-	}
-	raw, err := system.SyscallConn()
-	if err != nil {
-		return false
-	}
-	_ = raw.Control(func(fd uintptr) { // fails only once the connection is settled
-		state := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}
-		for {
-			if _, err := unix.Poll(state, 0); !errors.Is(err, unix.EINTR) {
-				break
-			}
-		}
-		closed = state[0].Revents&(unix.POLLRDHUP|unix.POLLHUP) != 0
-	})
-	return closed
 }

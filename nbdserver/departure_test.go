@@ -3,8 +3,12 @@ package nbdserver
 import (
 	"context"
 	"io"
+	"net"
+	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -50,17 +54,68 @@ func TestWriteOfADepartedClientNeverLandsOnANewerOne(t *testing.T) {
 				release := holdWrites(t, device, old, way.writes)
 				successor := f.client()
 				way.leave(t, old)
-				eventually(t, "the departure has arrived", func() bool { return f.oldest().departed() })
+				eventually(t, "the departure has arrived", func() bool { return len(f.leavers.list()) == 1 })
 				f.expectLastWord(successor, release)
 			})
 		}
 	}
 }
 
-func (f *fixture) oldest() *conn {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.attached[0]
+// touchedListener counts how often the server reaches for a connection's descriptor.
+type touchedListener struct {
+	net.Listener
+	touches *atomic.Int64
+}
+
+type touchedConn struct {
+	*net.UnixConn
+	touches *atomic.Int64
+}
+
+func (l touchedListener) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	return touchedConn{conn.(*net.UnixConn), l.touches}, nil
+}
+
+func (c touchedConn) SyscallConn() (syscall.RawConn, error) {
+	c.touches.Add(1)
+	return c.UnixConn.SyscallConn()
+}
+
+func TestNewClientCostsNothingForEachIdleOne(t *testing.T) {
+	const idle = 40 // more than one look at the epoll set takes
+	device := newDevice(4096)
+	f := serve(t, device, Options{MaxConnections: 2 * idle, StallTimeout: time.Hour})
+	path := filepath.Join(t.TempDir(), "s")
+	listener, err := net.Listen("unix", path)
+	must(t, err)
+	var touches atomic.Int64
+	go func() { _ = f.Serve(touchedListener{listener, &touches}) }()
+	var clients []*nbdtest.Client
+	for range idle {
+		conn, err := net.Dial("unix", path)
+		must(t, err)
+		c, err := nbdtest.Greet(conn, modernClient)
+		must(t, err)
+		must(t, c.Negotiate(nbdtest.Options{}))
+		must(t, c.Write(0, []byte{1}, 0))
+		clients = append(clients, c)
+	}
+	if touches.Load() != idle {
+		t.Errorf("%d connections were looked at %d times", idle, touches.Load())
+	}
+
+	device.block(t, "write")
+	for _, c := range clients {
+		send(t, c, nbdwire.CmdWrite, 0, 1, []byte{1})
+		must(t, c.Close())
+	}
+	if left := len(f.leavers.list()); left != idle {
+		t.Errorf("%d of %d clients are known to have left", left, idle)
+	}
 }
 
 func TestNewClientDoesNotWaitForTheFlushOfADepartedOne(t *testing.T) {

@@ -32,7 +32,7 @@ func TestDisconnectFlushesAfterOutstandingRequests(t *testing.T) {
 				send(t, c, nbdwire.CmdWrite, 0, 1, []byte{7})
 				<-entered
 				leave(t, c)
-				f.awaitConns("the reading has ended", 1, func(c *conn) bool { return c.readingEnded.Load() })
+				f.awaitConns("the reading has ended", 1, func(c *conn) bool { return c.changers.Load() == 1 })
 				f.settle()
 				release()
 				if name != "drop" {

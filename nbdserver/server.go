@@ -16,10 +16,11 @@ import (
 
 // Server exports one Device on any number of listeners.
 type Server struct {
-	opts   Options
-	export *export
-	pool   *pool
-	epoch  time.Time
+	opts    Options
+	export  *export
+	pool    *pool
+	leavers *leavers
+	epoch   time.Time
 
 	clientWarnings, deviceWarnings throttle
 
@@ -48,12 +49,17 @@ func New(device Device, opts Options) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	pool, err := newPool()
+	leavers, err := newLeavers()
 	if err != nil {
 		return nil, err
 	}
+	pool, err := newPool()
+	if err != nil {
+		leavers.close()
+		return nil, err
+	}
 	s := &Server{
-		opts: opts.withDefaults(), export: export, pool: pool, epoch: time.Now(),
+		opts: opts.withDefaults(), export: export, pool: pool, leavers: leavers, epoch: time.Now(),
 		stopping: make(chan struct{}), finished: make(chan struct{}),
 	}
 	s.patrol.Go(s.dropStalledClients)
@@ -132,6 +138,9 @@ func (s *Server) attach(c *conn) error {
 	case len(s.attached) == s.opts.MaxConnections:
 		return fmt.Errorf("the server has reached its limit of %d connections", s.opts.MaxConnections)
 	default:
+		if err := s.leavers.watch(c); err != nil {
+			return err
+		}
 		s.negotiating = slices.Delete(s.negotiating, i, i+1)
 		s.attached = append(s.attached, c)
 		return nil
@@ -187,6 +196,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 		s.patrol.Go(func() {
 			s.running.Wait()
 			_ = unix.Munmap(s.pool.memory)
+			s.leavers.close()
 			close(s.finished)
 		})
 	}
