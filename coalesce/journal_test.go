@@ -34,6 +34,26 @@ func TestFlushesStayInTheJournal(t *testing.T) {
 	}
 }
 
+func TestNoFlushLogsTheWholeBufferAgain(t *testing.T) {
+	const buffer, hot, record = 8 * mib, 64 * kib, 516 * kib
+	for _, ring := range []int64{journal.MinSize(buffer), 4 * buffer} {
+		r := openRig(t, [][]byte{make([]byte, buffer), make([]byte, ring)}, Options{BufferSize: buffer, MaxAge: time.Hour})
+		r.mustWrite(0, int64(pages.Share(r.buffer.Capacity()))*pageSize)
+		r.must(r.Sync())
+		var heaviest int64
+		for range 2 * ring / hot {
+			before := r.Stats().JournalWriteBytes
+			r.mustWrite(0, hot)
+			r.must(r.Sync())
+			heaviest = max(heaviest, r.Stats().JournalWriteBytes-before)
+		}
+		if s := r.Stats(); heaviest > 5*hot+2*record || s.JournalWriteBytes > 3*s.WriteBytes || s.BlockOps.Total() != 0 {
+			t.Errorf("in a ring of %d bytes, a flush of %d logged %d; %+v", ring, hot, heaviest, s)
+		}
+		r.checkCut()
+	}
+}
+
 func TestWaitingFlushesShareASync(t *testing.T) {
 	inBubble(t, func(t *testing.T) {
 		r := newJournalRig(t, mib, Options{BufferSize: 256 * kib})

@@ -175,13 +175,12 @@ func (s *saboteur) observe(c faultstore.Call) {
 const ringStart = 2 * journal.UnitSize
 
 // ringWatcher tallies what a journal's writes show. Clients write random bytes, so a
-// record that repeats a page, just before a header is written, has logged it again
-// to make room.
+// record that ends in a repeated page has logged it again to make room.
 type ringWatcher struct {
 	backend.Backend
 	tally    *cutTally
 	seen     map[uint32]bool // checksums of units
-	repeated bool            // the last write ended in such a unit
+	repeated bool            // a write since the last header ended in such a unit
 }
 
 func (w *ringWatcher) WriteAt(p []byte, offset int64) (int, error) {
@@ -191,10 +190,11 @@ func (w *ringWatcher) WriteAt(p []byte, offset int64) (int, error) {
 	if offset+int64(len(p)) == testJournalSize {
 		w.tally.wraps.Add(1)
 	}
-	w.repeated = false
+	last := false
 	for at := journal.UnitSize; at < len(p); at += journal.UnitSize {
 		sum := crc32.ChecksumIEEE(p[at:][:journal.UnitSize])
-		w.repeated, w.seen[sum] = w.seen[sum], true
+		last, w.seen[sum] = w.seen[sum], true
 	}
+	w.repeated = offset >= ringStart && (w.repeated || last)
 	return w.Backend.WriteAt(p, offset)
 }

@@ -104,12 +104,27 @@ func (l *Log) RecordPages() int { return int(min(maxRecordPages, l.header.ringUn
 // the caller logs again the live pages of the records before cut, for which
 // there is always room, then calls MoveTail and asks again.
 func (l *Log) Shortage() (cut int64, short bool) {
-	step, pages := l.header.ringUnits/8, int64(l.RecordPages())
-	moved := step + pages // the last record before the cut may reach past it
+	return l.header.tail + l.step(), l.header.tail < l.lowestTail()
+}
+
+// Horizon is for a caller that would have no live page left before the cut at a
+// Shortage. It logs again those before cut as soon as one lies before due. lead is how
+// many units of other records it may append while it does so.
+func (l *Log) Horizon(lead int64) (due, cut int64) {
+	due = l.lowestTail() + l.step() + lead
+	return due, due + l.step()
+}
+
+// step is the least that a move of the tail frees, in units.
+func (l *Log) step() int64 { return max(l.header.ringUnits/32, int64(l.RecordPages())) }
+
+// lowestTail leaves room for the next record, and after that to log a step again.
+func (l *Log) lowestTail() int64 {
+	pages := int64(l.RecordPages())
+	moved := l.step() + pages // the last record before the cut may reach past it
 	const seal = 1
 	reserve := moved + moved/pages + 1 + seal
-	free := l.header.ringUnits - (l.head - l.header.tail)
-	return l.header.tail + step, free < 1+pages+reserve
+	return l.head + 1 + pages + reserve - l.header.ringUnits
 }
 
 // MoveTail syncs the ring and frees it up to tail, the position of a record or

@@ -54,6 +54,7 @@ type Log struct {
 	erasures uint64
 	broken   error // why the ring must be restarted before it is used
 	counts   Counts
+	credit   int64 // pages that may be logged again before it is forced
 
 	saving          bool         // SaveOld's commit is under way
 	drained, disown func() error // set once the journal is abandoned
@@ -240,10 +241,7 @@ func (l *Log) runCommit() error {
 // there is at its start, so writers cannot prolong it.
 func (l *Log) logChanges() (erasures uint64, err error) {
 	for left := l.ledger.Unlogged(); left > 0 && l.ledger.Unlogged() > 0; left -= l.ring.RecordPages() {
-		if err := l.makeRoom(); err != nil {
-			return 0, err
-		}
-		if err := l.appendPages(left, l.ledger.NextUnlogged); err != nil {
+		if err := l.appendChanges(left); err != nil {
 			return 0, err
 		}
 	}
@@ -254,10 +252,7 @@ func (l *Log) logChanges() (erasures uint64, err error) {
 		erasures = l.buffer.Version()
 	}
 	for left := l.ledger.Revocations(); left > 0 && l.ledger.Revocations() > 0; left -= journal.MaxRevocations {
-		if err := l.makeRoom(); err != nil {
-			return 0, err
-		}
-		if err := l.appendPages(0, nil); err != nil {
+		if err := l.appendChanges(0); err != nil {
 			return 0, err
 		}
 	}
@@ -294,30 +289,6 @@ func (l *Log) appendRecord() error {
 	})
 	l.counts.WriteBytes += written
 	return err
-}
-
-// makeRoom frees the oldest part of the ring when it runs short. The pages that
-// are still live there are logged again from memory rather than written back,
-// so the ring never overrules the scheduler.
-func (l *Log) makeRoom() error {
-	for cut, short := l.ring.Shortage(); short; cut, short = l.ring.Shortage() {
-		live := func() (int32, bool) { return l.ledger.LoggedBefore(cut) }
-		for _, more := live(); more; _, more = live() {
-			if err := l.appendPages(l.ring.RecordPages(), live); err != nil {
-				return err
-			}
-		}
-		if l.ledger.Oldest(l.ring.Head()) < cut {
-			if err := l.queue.SyncErasures(context.Background(), l.buffer.Version()); err != nil {
-				return err
-			}
-		}
-		tail := l.ledger.Oldest(l.ring.Head())
-		if err := l.ringIO(func() error { return l.ring.MoveTail(tail) }); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // ringIO runs a call on the ring without the lock. A failure breaks the ring.

@@ -117,6 +117,9 @@ func (l *Ledger) Erased(version uint64) {
 func (l *Ledger) Unlogged() int    { return l.unlogged.len }
 func (l *Ledger) Revocations() int { return len(l.revocations) }
 
+// Live counts the pages whose records are needed.
+func (l *Ledger) Live() int { return l.logged.len }
+
 // HasRecords reports whether a page was logged since the ring began.
 func (l *Ledger) HasRecords() bool { return l.end > 0 }
 
