@@ -160,6 +160,10 @@ func (f *File) setUpDevice(options FileOptions) error {
 	}
 
 	f.sysfs = sysfs.Numbered(stat.Rdev)
+	if f.sysfs.Text("queue/zoned") == "host-managed" && !f.readOnly {
+		return fmt.Errorf("%q is a host-managed zoned disk, which takes writes only in order: use a file on a file system that supports it, or put dm-zoned on it: %w",
+			f.file.Name(), errors.ErrUnsupported)
+	}
 	if f.identity = deviceIdentity(f.sysfs); f.identity == "" {
 		f.identity = fmt.Sprintf("device:%d:%d", unix.Major(stat.Rdev), unix.Minor(stat.Rdev))
 	}
