@@ -66,10 +66,9 @@ func (d *device) sectors() (count int64, err error) {
 // the journal.
 func (d *device) start(context.Context) error {
 	size, _ := d.Size() // a File knows its size
-	udev, _ := os.ReadFile(fmt.Sprintf("/run/udev/data/b%d:%d", unix.Major(d.number), unix.Minor(d.number)))
 	switch found := signature.AutoActivated(d, size); {
 	case found == "":
-	case bytes.Contains(udev, []byte("E:COALESCED_BACKING=")): // by the packaged rule
+	case sysfs.Numbered(d.number).HiddenFromUdev():
 		d.spec.logger().Info("udev leaves the backing device alone; LVM's and mdadm's own scans need the filters in docs/devices.md",
 			"device", d.spec.Backing, "holds", found)
 	default:

@@ -90,7 +90,7 @@ func TestGuestLeavesAHiddenBackingDeviceAlone(t *testing.T) {
 	follow := func(heading string) string {
 		return example.ReplaceAllLiteralString(manualBlock(t, "devices.md", heading), "$link")
 	}
-	script := unguardedDevice + follow("Keeping the host off a backing device") + guardedDevice +
+	script := unguardedDevice + follow("Installing the rule by hand") + guardedDevice +
 		"cat >/etc/lvm/lvmlocal.conf <<END\n" + follow("LVM") + "END\n" +
 		"cat >/etc/mdadm/mdadm.conf <<END\n" + follow("md") + "END\n" + filteredDevice
 	files := []string{filepath.Join(repository, "packaging/backing.rules")}

@@ -66,6 +66,8 @@ printf 'backing = "/dev/vdf"\nbuffer = "4MiB"\n' >/etc/coalesced/device.toml
 systemctl start coalesced@device.socket
 nbdcopy payload 'nbd+unix:///device?socket=/run/coalesced/device.sock'
 coalesced drain device
+udevadm info /dev/vdf | grep COALESCED_BACKING=device
+if udevadm info /dev/vde | grep COALESCED_BACKING; then false; fi
 systemctl stop coalesced@device.service coalesced@device.socket
 
 # Nothing syncs these but the shutdown.

@@ -1,0 +1,12 @@
+package sysfs
+
+import (
+	"bytes"
+	"os"
+)
+
+// HiddenFromUdev reports whether packaging/backing.rules has marked the device.
+func (d Device) HiddenFromUdev() bool {
+	record, _ := os.ReadFile("/run/udev/data/b" + d.Text("dev"))
+	return bytes.Contains(record, []byte("E:COALESCED_BACKING="))
+}
