@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -40,12 +41,12 @@ A device whose daemon is running is refused, and so is another program's.`,
 
 // newAttachStepCommand is for the daemon and the units, so help leaves it out.
 func newAttachStepCommand() *cobra.Command {
-	const shutdown = "shutdown"
+	const stopLate, shutdown = "stop-late", "shutdown"
 	return &cobra.Command{
 		Use:       attach.StepCommand + " STEP",
 		Short:     "Do the privileged part of serve --attach",
 		Hidden:    true,
-		ValidArgs: []string{string(attach.Start), string(attach.Check), string(attach.Stop), shutdown},
+		ValidArgs: []string{string(attach.Start), string(attach.Check), string(attach.Stop), stopLate, shutdown},
 		Args:      cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if args[0] == shutdown {
@@ -57,7 +58,17 @@ func newAttachStepCommand() *cobra.Command {
 			if socket == "" {
 				return usageError(fmt.Errorf("%s is not set", attach.SocketVariable))
 			}
-			return attach.Step(args[0]).Run(socket, cmd.OutOrStdout())
+			if args[0] != stopLate {
+				return attach.Step(args[0]).Run(socket, cmd.OutOrStdout())
+			}
+			if os.Getenv("SERVICE_RESULT") != "success" {
+				return nil // after a crash, even a device that is not open waits
+			}
+			detached, err := attach.StopLate(socket, cmd.OutOrStdout())
+			for _, device := range detached {
+				err = errors.Join(err, bufferfile.ForgetClient(config.BufferDirs(), device.String()))
+			}
+			return err
 		},
 	}
 }

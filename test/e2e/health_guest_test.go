@@ -1,9 +1,13 @@
 package e2e
 
-import "testing"
+import (
+	"strings"
+	"testing"
+)
 
 func TestKernelDevicesAndLimitsAreSeenRightly(t *testing.T) {
 	t.Parallel()
+	mkfs := strings.Split(strings.ReplaceAll(manualBlock(t, "raid.md", "Telling mkfs of the stripes"), "/dev/nbd0", "$dry /dev/nbd1"), "\n")
 	guest{disks: []string{imageOf(t, partitioned(t, 512)), imageOf(t, partitioned(t, 4096)), newImage(t, 320<<20)}}.run(t, `
 for disk in /dev/vde /dev/vdf; do
 	./coalesced serve --backing $disk --buffer 1M --listen unix:/run/disk.sock >printed 2>/out/serve.log &
@@ -50,6 +54,28 @@ for fs in xfs btrfs; do
 	if stop; then exit 1; fi
 	umount /mnt
 done
+
+modprobe sd_mod
+modprobe scsi_debug dev_size_mb=32 zbc=host-managed zone_size_mb=4 sector_size=4096
+until [[ -b /dev/sda ]]; do sleep 0.1; done
+for flags in '--backing /dev/sda' '--backing /dev/vde --journal /dev/sda'; do
+	if timeout 60 ./coalesced serve $flags --buffer 1M 2>refusal; then exit 1; fi
+	grep 'is a host-managed zoned disk' refusal
+done
+
+# An array's read-ahead is passed on, and mkfs is told of its stripes as the manual says.
+modprobe -a loop raid456
+truncate -s 512M /srv/member{0..3}
+for member in /srv/member?; do losetup --find $member; done
+mdadm -q --create /dev/md0 --level 5 --chunk 64 --raid-devices 4 --assume-clean /dev/loop[0-3]
+serve --backing /dev/md0 --buffer 4M --attach /dev/nbd1
+(($(blockdev --getra /dev/nbd1) == $(blockdev --getra /dev/md0) && $(blockdev --getra /dev/nbd1) > 256))
+(dry=-N; `+mkfs[0]+`
+) | grep 'sunit=16 *swidth=48'
+(dry=-nv; `+mkfs[1]+`
+) | grep 'Stride=16 blocks, Stripe width=48 blocks'
+stop
+(($(blockdev --getra /dev/nbd1) == 256))
 
 mkdir /cg
 mount -t cgroup2 none /cg

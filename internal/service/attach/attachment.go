@@ -26,6 +26,7 @@ const releaseTimeout = 30 * time.Second
 type Disk struct {
 	Size       int64
 	SectorSize int64 // for a new attachment; a device that is taken over keeps its own
+	ReadAhead  int64 // of the backing device, in bytes, or 0
 	ReadOnly   bool
 	Backing    string // an absolute path, or a URI
 	StoreID    string
@@ -49,6 +50,7 @@ type Attachment struct {
 func Reserve(device Device, dir string, listen func(path string) (net.Listener, error), log *slog.Logger) (_ *Attachment, err error) {
 	path := os.Getenv(SocketVariable)
 	a := &Attachment{device: device, log: log, managed: path != ""}
+	a.steps.ready = make(chan struct{})
 	if !a.managed {
 		if err := checkPrivilege(); err != nil {
 			return nil, err
@@ -72,7 +74,7 @@ func Reserve(device Device, dir string, listen func(path string) (net.Listener, 
 // Offer returns the listener on which the daemon has to serve disk over NBD,
 // without TLS, for the steps to work.
 func (a *Attachment) Offer(disk Disk) net.Listener {
-	a.steps.offer = offer{Device: a.device, Label: labelOf(disk), Size: disk.Size, SectorSize: disk.SectorSize}
+	a.steps.offer = offer{Device: a.device, Label: labelOf(disk), Size: disk.Size, SectorSize: disk.SectorSize, ReadAhead: disk.ReadAhead}
 	return &a.steps
 }
 
@@ -90,6 +92,10 @@ func (a *Attachment) Attach(ctx context.Context) error {
 	}
 	return nil
 }
+
+// Ready is closed once the device shows the disk. A service manager sees to that only
+// after it has been told that the daemon is ready.
+func (a *Attachment) Ready() <-chan struct{} { return a.steps.ready }
 
 // Watch returns nil when ctx ends. If the link breaks before, the device would
 // wait for a daemon that is there all along. Watch then attaches again, and
@@ -137,6 +143,9 @@ func (a *Attachment) Release(ctx context.Context) {
 // Waiting reports whether the device shows this daemon's disk, and so will wait
 // for the next daemon when this one has gone.
 func (a *Attachment) Waiting() bool { return a.device.carries(a.steps.offer.Label) }
+
+// Users is [Device.Users].
+func (a *Attachment) Users() []string { return a.device.Users() }
 
 // Occupied reports whether the device shows any disk.
 func (a *Attachment) Occupied() bool { return a.device.attached() }

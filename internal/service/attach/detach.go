@@ -15,6 +15,9 @@ import (
 func Detach(device Device, dir string, out io.Writer) error {
 	if !device.attached() {
 		fmt.Fprintf(out, "%s is not attached.\n", device)
+		if len(loadMemo(device, dir).Found) > 0 { // it went by itself, at its last close
+			return device.restore(dir)
+		}
 		return nil
 	}
 	kernel, err := openDriver()
@@ -42,13 +45,12 @@ func Detach(device Device, dir string, out io.Writer) error {
 	} else if err != nil {
 		return err
 	}
-	_ = device.setRequestTimer(defaultRequestTimer)
 	if poll.Within(time.Second, func() bool { return !device.attached() }) {
 		fmt.Fprintf(out, "Detached %s.\n", device)
 	} else {
 		fmt.Fprintf(out, "Detached %s. It is still open, and gives errors: unmount it before you attach it again.\n", device)
 	}
-	return nil
+	return device.restore(dir)
 }
 
 // DetachAbandoned detaches each device of dir's daemons as soon as it has none,

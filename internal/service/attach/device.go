@@ -7,7 +7,6 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
-	"time"
 )
 
 // Device is the number N of /dev/nbdN.
@@ -64,18 +63,6 @@ func (d Device) idle() bool {
 	return strings.Trim(d.attribute("inflight"), "0 ") == ""
 }
 
-// setRequestTimer leaves a timer alone that is right already, since some kernels
-// wait for every request before they set it.
-func (d Device) setRequestTimer(period time.Duration) error {
-	const name = "queue/io_timeout"
-	if d.number(name) == period.Milliseconds() {
-		return nil
-	}
-	return os.WriteFile(d.attributePath(name), strconv.AppendInt(nil, period.Milliseconds(), 10), 0)
-}
-
 func (d Device) errForeign() error {
 	return fmt.Errorf("%s is attached by another program: choose another device, or unmount it and run `nbd-client -d %[1]s`", d)
 }
-
-// within polls until done reports true, and returns false if limit passes first.

@@ -11,6 +11,6 @@
 //     keep the files open after a SIGKILL, and so wait for itself for good.
 //
 // They talk over a Unix socket. On each connection the daemon sends an offer, as
-// JSON. If the step answers with a byte, the connection goes on as NBD, and the
+// JSON. If the step answers with wordLink, the connection goes on as NBD, and the
 // step gives it to the kernel.
 package attach

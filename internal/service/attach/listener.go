@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"net"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -17,6 +18,9 @@ type stepListener struct {
 	offer offer
 
 	link atomic.Pointer[net.UnixConn]
+
+	ready     chan struct{} // closed at the first wordReady
+	readyOnce sync.Once
 }
 
 // Accept answers steps until one asks for a link.
@@ -37,15 +41,19 @@ func (l *stepListener) Accept() (net.Conn, error) {
 func (l *stepListener) wantsLink(conn net.Conn) bool {
 	_ = conn.SetDeadline(time.Now().Add(talkTimeout))
 	o := l.offer
-	o.Linked = l.linked()
+	o.Linked, o.Listens = l.linked(), true
 	text, err := json.Marshal(o) // with no newline, which a step might leave unread
 	if err == nil {
 		_, err = conn.Write(text)
 	}
+	var word [1]byte
 	if err == nil {
-		_, err = conn.Read(make([]byte, 1))
+		_, err = conn.Read(word[:])
 	}
-	return err == nil
+	if err == nil && word[0] == wordReady {
+		l.readyOnce.Do(func() { close(l.ready) })
+	}
+	return err == nil && word[0] == wordLink
 }
 
 // linked asks the socket, which knows before the server has read to its end.

@@ -30,7 +30,15 @@ type offer struct {
 	Size       int64
 	SectorSize int64 // for a device that is not attached yet
 	Linked     bool  // the last link that a step asked for is open at both ends
+	ReadAhead  int64 // the least that the device should have, in bytes
+	Listens    bool  // the daemon understands wordReady
 }
+
+// What a step may answer to an offer.
+const (
+	wordLink  byte = iota // the connection goes on as NBD
+	wordReady             // the device shows the disk
+)
 
 // visit is a step's connection to the daemon.
 type visit struct {
@@ -66,6 +74,16 @@ func readOffer(path string) (offer, error) {
 	return v.offer, v.conn.Close()
 }
 
+// tellReady ends the wait of [Attachment.Ready].
+func tellReady(path string) {
+	if v, err := visitDaemon(path); err == nil {
+		if v.Listens {
+			_, _ = v.conn.Write([]byte{wordReady}) // a daemon that has gone no longer waits
+		}
+		_ = v.conn.Close()
+	}
+}
+
 // link is an NBD connection whose handshake is done.
 type link struct {
 	descriptor uint32
@@ -75,7 +93,7 @@ type link struct {
 // lend turns the visit into a link, which is valid while use runs.
 func (v *visit) lend(use func(link) error) error {
 	be := binary.BigEndian
-	request := be.AppendUint32([]byte{0}, nbdwire.FixedNewstyle|nbdwire.NoZeroes)
+	request := be.AppendUint32([]byte{wordLink}, nbdwire.FixedNewstyle|nbdwire.NoZeroes)
 	request = be.AppendUint64(request, nbdwire.MagicOption)
 	request = be.AppendUint32(be.AppendUint32(request, uint32(nbdwire.OptExportName)), 0)
 	var answer [nbdwire.GreetingSize + 8 + 2]byte // the size and the flags follow the greeting

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -27,8 +28,7 @@ const (
 	// requestTimer is how long after a takeover the kernel may take to repeat a
 	// request that the last daemon never answered. It also logs each request that
 	// takes longer than this, which is the reason not to go lower.
-	requestTimer        = 3 * time.Second
-	defaultRequestTimer = 30 * time.Second
+	requestTimer = 3 * time.Second
 
 	// settleTime is how long udev may keep a device open, or the kernel take to
 	// see that a socket has closed.
@@ -61,6 +61,9 @@ func (s Step) Run(socket string, out io.Writer) error {
 		err = w.start()
 		return !errors.As(err, new(passingError))
 	})
+	if err == nil {
+		tellReady(socket)
+	}
 	return err
 }
 
@@ -127,7 +130,10 @@ func (w work) attach(v *visit) error {
 		return errors.Join(errors.New("attaching needs Linux 5.14 or later, and /sys: use nbd-client"), w.kernel.disconnect(v.Device))
 	}
 	w.say("attached %s: %s in sectors of %d bytes", v.Device, size.Format(v.Device.size()), v.SectorSize)
-	w.hurryRepeats(v.Device)
+	w.tune(v.offer)
+	if err := v.Device.announce(); err != nil {
+		w.say("LVM may not find %s by itself: %v", v.Device, err)
+	}
 	return nil
 }
 
@@ -150,7 +156,7 @@ func (w work) takeOver(v *visit, present label) error {
 		return passingError{fmt.Errorf("cannot take over %s: another process still holds its connection", device)}
 	}
 	w.say("took over %s", device)
-	w.hurryRepeats(device)
+	w.tune(v.offer)
 
 	grown := v.Size - v.Size%max(device.sectorSize(), 1)
 	if grown <= device.size() {
@@ -162,38 +168,70 @@ func (w work) takeOver(v *visit, present label) error {
 		return fmt.Errorf("cannot grow %s: %w", device, err)
 	}
 	w.say("grew %s to %s", device, size.Format(grown))
+	w.tune(v.offer) // some kernels have reset the read-ahead
 	return nil
 }
 
-func (w work) hurryRepeats(device Device) {
-	if err := device.setRequestTimer(requestTimer); err != nil {
-		w.say("a restart may pause %s for %v: %v", device, defaultRequestTimer, err)
-	}
+// dir is the runtime folder.
+func (w work) dir() string { return filepath.Dir(w.socket) }
+
+func (w work) tune(o offer) {
+	m := memo{Socket: w.socket, Lineage: o.Label.Lineage, Found: loadMemo(o.Device, w.dir()).Found}
+	o.Device.tune(o, m, w.dir(), func(err error) { w.say("%v", err) })
 }
 
-// stop has the kernel detach at the last close, and then opens and closes the
-// device itself. Only the kernel can tell without a race that nobody else has it.
 func (w work) stop(o offer) error {
-	present, ours := o.Device.label()
-	if !ours || present.Lineage != o.Label.Lineage {
+	if !o.Device.carries(o.Label) {
 		return nil
 	}
-	if err := w.kernel.detachAtLastClose(o.Device, present); err != nil {
-		return fmt.Errorf("cannot detach %s: %w", o.Device, err)
+	m := loadMemo(o.Device, w.dir())
+	m.Stopped = true
+	_ = m.save(o.Device, w.dir()) // without it, the work is only done twice
+	// Opening may read the partition table, and without a link nobody would answer.
+	return w.detachIfUnused(o.Device, o.Linked)
+}
+
+// detachIfUnused has the kernel detach at the last close, and then opens and closes the
+// device itself, if it may. Only the kernel can tell without a race that nobody else has it.
+func (w work) detachIfUnused(device Device, mayOpen bool) error {
+	present, _ := device.label()
+	if err := w.kernel.detachAtLastClose(device, present); err != nil {
+		return fmt.Errorf("cannot detach %s: %w", device, err)
 	}
-	if !o.Linked {
-		return nil // opening may read the partition table, and nobody would answer
+	if !mayOpen {
+		return nil
 	}
-	file, err := os.OpenFile(o.Device.String(), os.O_RDONLY|os.O_EXCL, 0)
+	file, err := os.OpenFile(device.String(), os.O_RDONLY|os.O_EXCL, 0)
 	if errors.Is(err, unix.EBUSY) {
 		return nil // it is mounted, or has a holder
 	} else if err != nil {
 		return err
 	}
 	_ = file.Close()
-	if poll.Within(time.Second, func() bool { return !o.Device.attached() }) {
-		_ = o.Device.setRequestTimer(defaultRequestTimer)
-		w.say("detached %s", o.Device)
+	if !poll.Within(time.Second, func() bool { return !device.attached() }) {
+		return nil
 	}
-	return nil
+	w.say("detached %s", device)
+	return device.restore(w.dir())
+}
+
+// StopLate does the work of [Stop] for a managed daemon that has ended without it, as
+// one does that got its signal directly. udev has long since read the partition table, so
+// opening the device needs no daemon. It returns the devices that it has detached.
+func StopLate(socket string, out io.Writer) (detached []Device, err error) {
+	w := work{socket: socket, out: out}
+	for _, wait := range Waits(w.dir()) {
+		m := loadMemo(wait.Device, w.dir())
+		if m.Socket != socket || m.Stopped || !wait.Device.carries(label{Lineage: m.Lineage}) {
+			continue
+		}
+		if w.kernel, err = openDriver(); err != nil {
+			return nil, err
+		}
+		err = w.detachIfUnused(wait.Device, true)
+		if w.kernel.close(); !wait.Device.attached() {
+			detached = append(detached, wait.Device)
+		}
+	}
+	return detached, err
 }

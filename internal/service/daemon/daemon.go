@@ -126,14 +126,34 @@ func (d *daemon) run(ctx context.Context, out io.Writer) error {
 		go func() { failed <- server.Serve(listener) }()
 	}
 	if err = d.attachDevice(ctx, sectorSize, failed); err == nil {
-		d.announce(out, d.greeting(listeners[0].Addr(), sectorSize), metricsAddress)
-		select {
-		case <-ctx.Done():
-		case err = <-failed:
-		case err = <-vol.TakenOver():
-		}
+		err = d.awaitEnd(ctx, failed, func() { d.announce(out, d.greeting(listeners[0].Addr(), sectorSize), metricsAddress) })
 	}
 	return d.stop(context.WithoutCancel(ctx), err, stopChecking)
+}
+
+// awaitEnd calls announce as soon as the disk can be used. It returns why the daemon
+// has to stop, or nil if it was asked to.
+func (d *daemon) awaitEnd(ctx context.Context, failed <-chan error, announce func()) error {
+	var attached <-chan struct{}
+	if d.device != nil {
+		attached = d.device.Ready()
+	} else {
+		announce()
+	}
+	d.notify("READY=1")
+	for {
+		select {
+		case <-attached:
+			attached = nil
+			announce()
+		case <-ctx.Done():
+			return nil
+		case err := <-failed:
+			return err
+		case err := <-d.volume.TakenOver():
+			return err
+		}
+	}
 }
 
 func (d *daemon) openVolume(ctx context.Context) (*volume.Volume, error) {
@@ -211,7 +231,6 @@ func (d *daemon) announce(out io.Writer, greeting, metricsAddress string) {
 	d.logCosts()
 	d.warnOfMemory()
 	d.log.LogAttrs(context.Background(), slog.LevelInfo, "ready", attrs...)
-	d.notify("READY=1")
 }
 
 func (d *daemon) warnOfMemory() {

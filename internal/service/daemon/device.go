@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strings"
 
 	"coalesced/internal/service/attach"
 	"coalesced/internal/service/config"
+	"coalesced/internal/sysfs"
 )
 
 // reserveDevice sets d.device, if the settings name one.
@@ -36,7 +38,7 @@ func (d *daemon) attachDevice(ctx context.Context, sectorSize int64, failed chan
 	}
 	size, _ := d.volume.Size() // a Disk knows its size
 	listener := d.device.Offer(attach.Disk{
-		Size: size, SectorSize: sectorSize, ReadOnly: d.config.ReadOnly,
+		Size: size, SectorSize: sectorSize, ReadAhead: readAheadOf(d.config.Backing), ReadOnly: d.config.ReadOnly,
 		Backing: config.DisplayName(d.config.Backing), StoreID: d.volume.StoreID(), Lineage: d.volume.Lineage,
 	})
 	go func() { failed <- d.server.Serve(listener) }()
@@ -50,6 +52,15 @@ func (d *daemon) attachDevice(ctx context.Context, sectorSize int64, failed chan
 	}
 	go func() { failed <- d.device.Watch(ctx) }()
 	return nil
+}
+
+// readAheadOf returns 0 for a store that is no block device. An array's spans its stripes.
+func readAheadOf(backing string) int64 {
+	device := sysfs.At(backing)
+	if disk, _, ok := device.PartitionOf(); ok {
+		device = disk
+	}
+	return device.Number("queue/read_ahead_kb") << 10
 }
 
 // greeting tells whoever started the daemon how to reach the disk.
@@ -69,6 +80,7 @@ func (d *daemon) releaseDevice(ctx context.Context) {
 		d.volume.ForgetClient()
 		return
 	}
-	d.log.Warn("the device is in use, and waits for the next daemon", "device", d.config.Attach,
+	d.log.Warn("the device waits for the next daemon for as long as it is in use, and so does whatever reads it, such as pvs",
+		"device", d.config.Attach, "held_by", strings.Join(d.device.Users(), ", "),
 		"to_end_the_wait", "coalesced detach "+d.config.Attach)
 }

@@ -29,6 +29,9 @@ crash() {
 	if wait $daemon 2>/dev/null; then false; fi
 }
 
+# tuning prints what the daemon may change about the device.
+tuning() { cat /sys/block/nbd$index/queue/{io_timeout,scheduler,read_ahead_kb}; }
+
 # refused TEXT COMMAND... checks that the command fails, and says TEXT.
 refused() {
 	local said

@@ -13,9 +13,15 @@ mkdir -p /etc/modprobe.d
 echo 'install nbd /bin/false' >/etc/modprobe.d/nbd.conf
 refused 'run `modprobe nbd`' again --size 8MiB
 rm /etc/modprobe.d/nbd.conf
+start --size 8MiB # loads the driver
+stop
 
 echo 'A blank disk gets large sectors, and a stop detaches it'
+echo 45000 >/sys/block/nbd0/queue/io_timeout
+echo mq-deadline >/sys/block/nbd0/queue/scheduler
+found=$(tuning)
 start --size 8MiB
+[[ $(tuning) == 3000*'[none]'* ]]
 (($(blockdev --getss /dev/nbd0) == 4096))
 [[ $(</sys/block/nbd0/queue/write_cache) == 'write back' && $(</sys/block/nbd0/queue/fua) == 1 ]]
 refused 'a running daemon has it' other --attach /dev/nbd0
@@ -34,6 +40,7 @@ refused 'attached by another program' $program detach /dev/nbd1
 nbd-client -d /dev/nbd1
 stop
 if attached; then false; fi
+[[ $(tuning) == "$found" ]]
 [[ $($program detach /dev/nbd0) == *'not attached'* ]]
 
 echo 'A file system with small blocks gets small sectors'
@@ -76,6 +83,16 @@ writer=$!
 [[ $($program detach /dev/nbd0) == *'still open'* ]]
 if wait $writer; then false; fi
 umount /mnt
+[[ $(tuning) == "$found" ]]
+
+echo 'A stop names what holds the device'
+modprobe dm-mod
+start
+dmsetup create mapped --noudevsync --table '0 2048 linear /dev/nbd0 0'
+stop
+grep -q 'held_by="the mapping mapped (dmsetup remove)"' /out/a.log
+$program detach /dev/nbd0
+dmsetup remove mapped --noudevsync
 
 # gap END HARM: the daemon ends with writes that only the kernel and the buffer
 # have, and then HARM is done. The backing file must stay as HARM leaves it.
