@@ -5,6 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"coalesced/internal/service/daemon"
 	"coalesced/internal/size"
 )
 
@@ -14,7 +15,8 @@ func newCheckCommand() *cobra.Command {
 		Short: "Validate the settings, and print those in effect",
 		Long: `Validate a configuration without opening the disk. Print the settings in effect,
 as a configuration file, and the memory that they need. It takes the same flags
-as serve. Like serve, it exits with 2 if they are refused.`,
+as serve. Like serve, it exits with 2 if they are refused, and with 1 if this
+machine, or the cgroup in which check runs, has too little memory for them.`,
 		Example: "  coalesced check --config /etc/coalesced/data.toml",
 	}
 	load := addSettings(cmd)
@@ -23,6 +25,9 @@ as serve. Like serve, it exits with 2 if they are refused.`,
 		cfg, err := load()
 		if err != nil {
 			return usageError(err)
+		}
+		if err := daemon.CheckMemory(cfg); err != nil {
+			return err
 		}
 		_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s\n# The settings are valid. They need at most %s of memory.\n", cfg, size.Approx(cfg.Memory()))
 		return err

@@ -61,6 +61,16 @@ func TestBufferAboveTheCgroupLimitIsRefused(t *testing.T) {
 		t.Error("a refused start created the backing file")
 	}
 
+	for buffer, want := range map[string]int{"256M": 1, "16M": 0} {
+		s = newServer(t, "--backing", image, "--buffer", buffer)
+		s.cmd.Args[1] = "check"
+		s.inShell(enter)
+		s.start()
+		if status := s.wait(); status != want || strings.Contains(s.log.String(), "give a smaller buffer") != (want == 1) {
+			t.Errorf("check of a buffer of %s: exit status %d, want %d", buffer, status, want)
+		}
+	}
+
 	s = newServer(t, "--backing", image, "--size", "1G", "--buffer", "16M")
 	s.inShell(enter)
 	s.start()

@@ -219,8 +219,7 @@ func (c *Config) Memory() int64 {
 	if s3.IsURI(c.Backing) { // the library, and the store
 		program += 16<<20 + s3.Options{BlockSize: c.BlockSize}.Memory()
 	}
-	disk := volume.Spec{Cache: c.Cache, CacheSize: c.CacheSize, Buffer: c.bufferOptions(nil)}
-	return disk.Memory() + nbdserver.Options{MaxConnections: c.MaxConnections}.Memory() + program
+	return c.DiskMemory() + nbdserver.Options{MaxConnections: c.MaxConnections}.Memory() + program
 }
 
 // SideFile returns the path of the cache or the journal, if there is one, and which it is.
@@ -229,6 +228,11 @@ func (c *Config) SideFile() (noun, path string) {
 		return "cache", c.Cache
 	}
 	return "journal", c.Journal
+}
+
+// DiskMemory returns the part of Memory that does not depend on the load.
+func (c *Config) DiskMemory() int64 {
+	return volume.Spec{Cache: c.Cache, CacheSize: c.CacheSize, Buffer: c.bufferOptions(nil)}.Memory()
 }
 
 // Server describes the NBD export.

@@ -159,7 +159,7 @@ func (d *daemon) awaitEnd(ctx context.Context, failed <-chan error, announce fun
 func (d *daemon) openVolume(ctx context.Context) (*volume.Volume, error) {
 	spec, err := d.config.Volume(d.log)
 	if err == nil {
-		err = host.Memory().Check(spec.Memory())
+		err = CheckMemory(d.config)
 	}
 	if err != nil {
 		return nil, err

@@ -8,7 +8,13 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"coalesced/internal/service/config"
+	"coalesced/internal/service/host"
 )
+
+// CheckMemory refuses settings for which the kernel would kill this process.
+func CheckMemory(cfg *config.Config) error { return host.Memory().Check(cfg.DiskMemory()) }
 
 // limitHeap has the collector run when the heap is a quarter larger than what is
 // live, where it would let it double. Buffered requests make no garbage. A cache's
