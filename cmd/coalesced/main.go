@@ -6,8 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
+
+	"coalesced/internal/service/control"
 )
 
 const (
@@ -31,7 +34,12 @@ func usageError(err error) error {
 }
 
 // errReported is a failure that the command has already explained.
-var errReported = errors.New("failure already reported")
+const errReported = exitStatusError(exitFailure)
+
+// exitStatusError is a failure that the command has already explained, and has a status for.
+type exitStatusError int
+
+func (e exitStatusError) Error() string { return fmt.Sprint("exit status ", int(e)) }
 
 // execute runs the command line, prints its error and returns the exit status.
 func execute(root *cobra.Command, args []string) int {
@@ -41,11 +49,14 @@ func execute(root *cobra.Command, args []string) int {
 	flagStart(root, &started)
 	root.SetArgs(args)
 	cmd, err := root.ExecuteC()
-	switch {
+	switch status, explained := errors.AsType[exitStatusError](err); {
 	case err == nil:
 		return exitSuccess
-	case errors.Is(err, errReported):
-		return exitFailure
+	case explained:
+		return int(status)
+	case cmd.Flag(checkFlag) != nil && slices.Contains(args, "--"+checkFlag): // a monitor would take 2 for a disk that fails
+		_, _ = fmt.Fprintf(root.OutOrStdout(), "%v: %s\n", control.Unknown, oneLine(err.Error()))
+		return int(control.Unknown)
 	}
 	_, _ = fmt.Fprintf(root.ErrOrStderr(), "coalesced: %v\n", err)
 	if started && !errors.As(err, new(badUsageError)) {

@@ -1,9 +1,8 @@
 package main
 
 import (
-	"encoding/json"
+	"cmp"
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"time"
@@ -21,37 +20,46 @@ func newStatusCommand() *cobra.Command {
 		Short: "Show the cost over no daemon, and whether it is safe to power off",
 		Long: `Show what a running daemon's writes have cost the backing store, compared with no
 daemon, and whether it is safe to power off.
-` + findingHelp,
+
+DISK is a disk's name or its backing store. Without it, several disks are listed,
+and so is each device that waits for a daemon. A daemon that was started with
+--control needs it here too.
+
+With --check it is a monitoring plugin. It exits with 0 for OK; with 1 for a
+warning, a start or a stop; with 2 if a disk is failing or has no daemon; and
+with 3 if it cannot tell.`,
 		Args: cobra.MaximumNArgs(1),
 	}
 	find := addControlFlag(cmd, control.Search{})
-	asJSON := cmd.Flags().Bool("json", false, "print one line of JSON")
+	asJSON := cmd.Flags().Bool("json", false, "print a line of JSON for each disk")
 	watch := cmd.Flags().Bool("watch", false, "print again every second, until the daemon stops")
+	check := cmd.Flags().Bool(checkFlag, false, "print one line, and exit as a monitoring plugin does")
+	cmd.MarkFlagsMutuallyExclusive(checkFlag, "json")
+	cmd.MarkFlagsMutuallyExclusive(checkFlag, "watch")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		client, err := find(args)
+		out, separator := cmd.OutOrStdout(), ""
+		found, err := findDisks(cmd, find, args)
 		if err != nil {
 			return err
 		}
-		out, separator := cmd.OutOrStdout(), ""
+		if *check {
+			return found.check(out)
+		}
 		if *watch && isTerminalWriter(out) {
 			separator = "\x1b[H\x1b[2J"
 		}
 		for {
-			status, err := client.Status(cmd.Context())
-			switch {
-			case err != nil:
-			case *asJSON:
-				err = json.NewEncoder(out).Encode(status)
-			default:
-				_, err = fmt.Fprint(out, separator, status.Report())
+			if *asJSON {
+				err = found.printJSON(out, cmd.ErrOrStderr())
+			} else {
+				err = found.print(out, separator)
 			}
 			if err != nil || !*watch {
 				return err
 			}
-			if separator == "" {
-				separator = "\n"
-			}
+			separator = cmp.Or(separator, "\n")
 			time.Sleep(time.Second)
+			found.askAgain(cmd.Context())
 		}
 	}
 	return cmd

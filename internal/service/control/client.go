@@ -13,7 +13,9 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -25,7 +27,11 @@ const (
 	maxReply      = 1 << 20
 )
 
-var errNoDaemon = errors.New("no daemon is listening")
+// ErrNoDaemon and ErrNotOwner are among the reasons why a daemon cannot be asked.
+var (
+	ErrNoDaemon = errors.New("no daemon is listening")
+	ErrNotOwner = errors.New("try again as that user, or with sudo")
+)
 
 // Client talks to the daemon on one control socket.
 type Client struct{ Path string }
@@ -81,9 +87,9 @@ func (c Client) call(ctx context.Context, method, path string) (Status, error) {
 func (c Client) explain(err error) error {
 	switch {
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
-		return fmt.Errorf("%w on %q", errNoDaemon, c.Path)
+		return fmt.Errorf("%w on %q", ErrNoDaemon, c.Path)
 	case errors.Is(err, fs.ErrPermission):
-		return fmt.Errorf("only the daemon's owner may use %q: try again as that user, or with sudo", c.Path)
+		return fmt.Errorf("only the daemon's owner may use %q: %w", c.Path, ErrNotOwner)
 	case errors.Is(err, context.DeadlineExceeded):
 		return fmt.Errorf("the daemon on %q did not answer within %v", c.Path, statusTimeout)
 	case strings.Contains(err.Error(), "NBDMAGIC"):
@@ -103,14 +109,38 @@ type Search struct {
 	Strict bool
 }
 
+// Answer is what came from one control socket.
+type Answer struct {
+	Client
+	Status Status
+	Err    error
+}
+
+// Survey asks on every socket in the folder, whatever s.Disk is.
+func (s Search) Survey(ctx context.Context) ([]Answer, error) {
+	if err := socket.CheckDir(s.Dir); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	entries, err := os.ReadDir(s.Dir)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	entries = slices.DeleteFunc(entries, func(entry fs.DirEntry) bool { return !strings.HasSuffix(entry.Name(), s.Suffix) })
+	answers := make([]Answer, len(entries))
+	var asking sync.WaitGroup
+	for i, entry := range entries {
+		a := &answers[i]
+		a.Path = filepath.Join(s.Dir, entry.Name())
+		asking.Go(func() { a.Status, a.Err = a.Client.Status(ctx) })
+	}
+	asking.Wait()
+	return answers, nil
+}
+
 // Find returns the one daemon that matches.
 func (s Search) Find(ctx context.Context) (Client, error) {
-	dir, disk := s.Dir, s.Disk
-	if err := socket.CheckDir(dir); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return Client{}, err
-	}
-	entries, err := os.ReadDir(dir)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	answers, err := s.Survey(ctx)
+	if err != nil {
 		return Client{}, err
 	}
 	var (
@@ -118,26 +148,22 @@ func (s Search) Find(ctx context.Context) (Client, error) {
 		running strings.Builder
 		stale   string
 	)
+	disk := s.Disk
 	backing, _ := filepath.Abs(disk)
-	for _, entry := range entries {
-		client := Client{filepath.Join(dir, entry.Name())}
-		if !strings.HasSuffix(client.Path, s.Suffix) {
-			continue
-		}
+	for _, a := range answers {
 		// A daemon that does not answer still counts, or a drain meant for it
 		// would go to another and succeed.
-		status, err := client.Status(ctx)
-		if errors.Is(err, errNoDaemon) {
-			stale = client.Path
+		if errors.Is(a.Err, ErrNoDaemon) {
+			stale = a.Path
 			continue
 		}
-		title := status.Title()
-		if err != nil {
+		title := a.Status.Title()
+		if a.Err != nil {
 			title = "no answer"
 		}
-		fmt.Fprintf(&running, "\n  --control %s  (%s)", client.Path, title)
-		if disk == "" || disk == status.Name || disk == status.Backing || backing == status.Backing {
-			matches = append(matches, client)
+		fmt.Fprintf(&running, "\n  --control %s  (%s)", a.Path, title)
+		if disk == "" || disk == a.Status.Name || disk == a.Status.Backing || backing == a.Status.Backing {
+			matches = append(matches, a.Client)
 		}
 	}
 	switch {
@@ -147,7 +173,7 @@ func (s Search) Find(ctx context.Context) (Client, error) {
 		return matches[0], nil
 	case running.Len() == 0:
 		return Client{}, fmt.Errorf("%w in %s: if it has stopped, its log says why; otherwise use sudo for the system's daemons, "+
-			"or give the --control that the daemon was started with", errNoDaemon, dir)
+			"or give the --control that the daemon was started with", ErrNoDaemon, s.Dir)
 	case len(matches) == 0:
 		return Client{}, fmt.Errorf("no daemon serves %q; these are running:%s", disk, &running)
 	}

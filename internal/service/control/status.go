@@ -286,6 +286,8 @@ func (s Status) safetyInWords() string {
 		words = "NO, " + size.Approx(s.NotDurableBytes) + " would be lost"
 	case !s.SafeToPowerOff:
 		words = "NO, some changes are not yet durable"
+	case s.Error != "":
+		return "mend the failure first, although every acknowledged write is durable"
 	case s.DirtyBytes > 0, s.Cache != nil && !s.Cache.Drained:
 		words = "yes, but keep the " + s.sideFile() + ": it holds writes that the backing store lacks"
 	default:
