@@ -137,7 +137,7 @@ func (v *Volume) keep(facts continuity.Facts) backend.Backend {
 		marked = m.Count
 	}
 	f := v.side.file()
-	v.keeper = stamp.Keep(f, f.stamp, v.tracked, v.store.marks, marked)
+	v.keeper = stamp.Keep(v.calls.timed(f.noun, f), f.stamp, v.tracked, v.store.marks, marked)
 	return v.keeper.View()
 }
 

@@ -38,7 +38,7 @@ func (v *Volume) beginStates(ctx context.Context, facts continuity.Facts) error 
 }
 
 // view returns the store for the layers that write to it.
-func (v *Volume) view() evidence.Store { return v.store.states.Over(v.tracked.View()) }
+func (v *Volume) view() evidence.Store { return v.store.states.Over(v.storeView()) }
 
 // Standing says what would be left if the machine were lost now. ok is false for a disk
 // whose store is not meant to outlive its side files. It never waits.

@@ -42,6 +42,7 @@ type Volume struct {
 	cache   *cache.Cache      // nil without one
 	buffer  *bufferfile.File
 	watch   watch
+	calls   calls
 	forgot  atomic.Bool // the client no longer waits for the next process
 }
 
@@ -120,7 +121,7 @@ func (v *Volume) begin(ctx context.Context, facts continuity.Facts) (below backe
 	v.tracked = &evidence.Tracker{Store: s.kind, Meter: s.meter, Sampling: s.sampling, Keeper: v.buffer}
 	v.tracked.Begin(s.confirmed)
 	if opts = s.options(); v.spec.ReadOnly {
-		return v.tracked.View(), opts, nil
+		return v.storeView(), opts, nil
 	}
 	if err := v.beginStates(ctx, facts); err != nil {
 		return nil, opts, err

@@ -123,7 +123,7 @@ func (d *daemon) inspect() (control.Status, coalesce.Stats) {
 			s.Cache.SetStats(*c)
 		}
 		s.Consistent = d.consistent(vol)
-		stats.Err = errors.Join(health.store, health.side, vol.Outage(), stats.Err)
+		stats.Err = errors.Join(health.store, health.side, vol.Outage(), vol.Hung(hangPatience), stats.Err)
 	}
 	if d.sideInMemory || health.sideLost {
 		// Only the store counts, and until the recovery is over it may lack data.

@@ -54,6 +54,7 @@ func (d *daemon) startReporting() (stop func()) {
 		})
 	}
 	every(progressLogInterval, d.logProgress)
+	every(reportInterval, d.hangLogger())
 	if os.Getenv("NOTIFY_SOCKET") != "" {
 		interval := reportInterval
 		if watchdog, _ := systemd.SdWatchdogEnabled(false); watchdog > 0 {
