@@ -27,7 +27,7 @@ for _ in 1 2; do
 done
 `
 
-func TestGuestDetachesWithAnOlderNBDUnit(t *testing.T) {
+func TestGuestUnitsLeaveTheHostInOrder(t *testing.T) {
 	t.Parallel()
-	guest{systemd: true, files: []string{filepath.Join(repository, "systemd")}}.run(t, olderNBDUnit)
+	guest{systemd: true, files: []string{filepath.Join(repository, "systemd")}}.run(t, guestScript(t, "attach.sh")+olderNBDUnit+guestScript(t, "units.sh"))
 }
