@@ -28,7 +28,7 @@ BENCH_DEBS := $(CLIENT_DEBS) $(GUEST_DEBS) $(S3_DEBS) e2fsprogs nbd-server:nbd-s
 AS_ROOT = $(if $(SUDO),$(SUDO) --preserve-env=GOPROXY$(comma)GOFLAGS$(comma)COALESCED_TEST_ALL env PATH='$(PATH)')
 comma := ,
 
-.PHONY: build bin/coalesced run test-tools test lint compat record-release upgrades powercut powercut-cache powercut-bugs kills takeovers fuzz search bench losses clean help
+.PHONY: build bin/coalesced run test-tools test lint compat record-release upgrades powercut powercut-cache powercut-bugs kills takeovers host linux-6.12 fuzz search bench losses clean help
 
 build: bin/coalesced ## Build bin/coalesced (the default)
 
@@ -101,6 +101,15 @@ takeovers: test-tools ## Kill the daemon 50 times under each of six mounted file
 	COALESCED_TEST_ALL=1 $(GO) test -exec "$(AS_ROOT) env COALESCED_TAKEOVERS=1 COALESCED_SEED=$(SEED) GUEST_TIMEOUT=7200" \
 		./test/e2e -run '^TestAttachedFileSystemsOutliveTheDaemon$$' -count=1 -timeout 0 -v
 
+GUEST_TEST = COALESCED_TEST_ALL=1 $(GO) test -tags host -exec "$(AS_ROOT) env GUEST_KERNEL=$(GUEST_KERNEL)" ./test/e2e -count=1 -timeout 0 -v
+
+host: test-tools ## Boot and power off the guest with LVM and LUKS on a disk, suspend it, and signal its writers
+	$(GUEST_TEST) -run '^TestHost' $(ARGS)
+
+linux-6.12: GUEST_KERNEL := 6.12
+linux-6.12: test-tools ## Run the tests of attach on Linux 6.12, which is Debian 13's kernel
+	$(GUEST_TEST) -run '^Test(Attached|AttachRefuses|GuestUnits|GuestFollowsTheReadme|KernelDevices|HostKeepsTheLink)' $(ARGS)
+
 fuzz: ## Run each fuzz target for FUZZTIME (30s)
 	@set -e; for package in $$($(GO) list $(PACKAGES)); do \
 		tests=$$($(GO) test -list '^Fuzz' $$package); \
@@ -124,6 +133,6 @@ clean: ## Remove what was built
 	rm -rf bin dist .tools
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-15s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z0-9.-]+:.*## / {printf "%-15s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
 
 include packaging.mk
