@@ -93,13 +93,16 @@ func (f *Frames) read(shape Shape) (Leftover, error) {
 	return l, nil
 }
 
+// work is what Erase and then Write report as done, in all: two steps for each erasure, and the pages' bytes.
+func (l Leftover) work() int64 { return int64(2*len(l.Erasures) + len(l.Pages)*address.PageSize) }
+
 // Erase sends the erasures again, for a store that lost them. Their order is not kept, so
 // the trims go first. Whatever was written there since is among the pages.
 func (l Leftover) Erase(ctx context.Context, disk backend.Backend, report func(done, total int64)) error {
 	trimmer, trims := disk.(backend.Trimmer)
 	zeroer, zeroes := disk.(backend.Zeroer)
 	for step, count := 0, len(l.Erasures); step < 2*count; step++ {
-		report(int64(step), int64(2*count))
+		report(int64(step), l.work())
 		var err error
 		switch e := l.Erasures[step%count]; {
 		case step < count && trims && !e.Trimmed.Empty():
@@ -143,7 +146,7 @@ func (l Leftover) Write(ctx context.Context, disk io.WriterAt, report func(done,
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		report(int64(i+1)*address.PageSize, int64(len(l.Pages))*address.PageSize)
+		report(l.work()-int64(len(l.Pages)-1-i)*address.PageSize, l.work())
 	}
 	return nil
 }

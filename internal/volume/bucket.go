@@ -40,7 +40,7 @@ type bucket struct {
 func (s Spec) objectOptions() s3.Options {
 	return s3.Options{
 		Size: s.Size, BlockSize: s.Buffer.BlockSize, ReadOnly: s.ReadOnly, TakeOver: s.TakeOver, AllowUnsafe: s.AllowUnsafe,
-		HostStyle: s.HostStyle, Timeout: s.Upstream.Timeout, OnProgress: s.Buffer.OnRecovery, Logger: s.logger(),
+		HostStyle: s.HostStyle, Timeout: s.Upstream.Timeout, OnProgress: s.progress(Preparing), Logger: s.logger(),
 	}
 }
 

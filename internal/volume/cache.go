@@ -75,8 +75,8 @@ func (c *cacheFile) admit(ctx context.Context, spec Spec) error {
 	return fmt.Errorf("it has a size of %s, and holds data that the backing store lacks; to resize it, first run `coalesced cache drain`", size.Format(c.header.Size))
 }
 
-func (c *cacheFile) read(ctx context.Context, _ Spec) (err error) {
-	c.contents, err = cache.Read(ctx, c.File)
+func (c *cacheFile) read(ctx context.Context, spec Spec) (err error) {
+	c.contents, err = cache.Read(ctx, &reportingReads{Backend: c.File, report: spec.progress(Preparing)})
 	return err
 }
 

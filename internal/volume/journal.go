@@ -78,7 +78,7 @@ func (j *journalFile) admit(ctx context.Context, spec Spec) error {
 }
 
 func (j *journalFile) read(ctx context.Context, spec Spec) error {
-	return j.scan(ctx, journal.ScanOptions{OnProgress: spec.Buffer.OnRecovery})
+	return j.scan(ctx, journal.ScanOptions{OnProgress: spec.progress(Reading)})
 }
 
 func (j *journalFile) keepsName(identity string, size int64) bool {
@@ -167,7 +167,7 @@ func (j *journalFile) allocate(ctx context.Context, spec Spec) (int64, error) {
 		return 0, j.explain(err)
 	}
 	// The file is locked from here on, so it is ours to put back.
-	if err := j.writeOut(ctx, want, spec.Buffer.OnRecovery); err != nil {
+	if err := j.writeOut(ctx, want, spec.progress(Preparing)); err != nil {
 		if created {
 			_ = os.Remove(j.path)
 		} else if want > j.size {

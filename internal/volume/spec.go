@@ -47,8 +47,11 @@ type Spec struct {
 	// passes only between processes that name the same.
 	Client string
 
+	// OnProgress, if set, is told how far Open has come, in a unit of the stage's own.
+	OnProgress func(stage Stage, done, total int64)
+
 	// Buffer takes its block size, alignment and request cost from the device, if
-	// they are 0, and the rest of its costs always. Its journal fields are set by Open.
+	// they are 0, and the rest of its costs always. Its journal fields and OnRecovery are set by Open.
 	Buffer coalesce.Options
 
 	lifted Guards

@@ -143,6 +143,7 @@ func (s *store) release(copied bool) error {
 // options returns the buffer's, with what the user left open taken from the store.
 func (s *store) options() coalesce.Options {
 	opts := s.spec.Buffer
+	opts.OnRecovery = s.spec.progress(Restoring)
 	request := cmp.Or(opts.Costs.Request, s.costs.Request)
 	opts.Costs = s.costs
 	opts.Costs.Request = request

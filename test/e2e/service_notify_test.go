@@ -4,6 +4,8 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -78,7 +80,7 @@ func TestReadinessComesAfterRecovery(t *testing.T) {
 	wantBytes(t, "the store before recovery", store.contents(len(data)), make([]byte, len(data)))
 
 	store.held.Store(true)
-	s := newServer(t, flags...)
+	s := newServer(t, append(flags, "--buffer", "20M")...) // the journal grows, too
 	m := manage(t, s)
 	s.start()
 	s.waitLog(`msg=recovering percent=\d+`)
@@ -90,6 +92,13 @@ func TestReadinessComesAfterRecovery(t *testing.T) {
 	m.wantExtensionOnlyWithProgress(store, "STATUS=Recovering")
 
 	eventually(t, "readiness", func() bool { return strings.Contains(m.heard.String(), "READY=1") })
+	var percents []int
+	for _, match := range regexp.MustCompile(`Recovering: (\d+)%`).FindAllStringSubmatch(m.heard.String(), -1) {
+		percents = append(percents, int(numberIn(t, match[1], `(.*)`)))
+	}
+	if !slices.IsSorted(percents) || len(percents) == 0 {
+		t.Errorf("the recovery went %v", percents)
+	}
 	wantBytes(t, "the store at readiness", store.contents(len(data)), data)
 	got, err := nbdtest.Connect(t, "unix", s.socket, nbdtest.Options{}).Read(0, int64(len(data)))
 	must(t, err)

@@ -126,7 +126,7 @@ func (s Status) Line() string {
 	case Starting:
 		return "Starting"
 	case Recovering:
-		return fmt.Sprintf("Recovering from the %s: %.0f%%", s.sideFile(), 100*s.RecoveredFraction)
+		return fmt.Sprintf("Recovering: %.0f%%", 100*s.RecoveredFraction)
 	case Serving:
 		line = fmt.Sprintf("Serving: %d writes in, %d writes out, %s buffered", s.Writes, s.BlockOps, size.Approx(s.DirtyBytes))
 	case Stopping:

@@ -109,7 +109,7 @@ func (d *daemon) inspect() (control.Status, coalesce.Stats) {
 	d.mu.Lock()
 	vol, server, health := d.volume, d.server, d.health
 	s.State, s.Listen = d.state, d.listen
-	s.RecoveredFraction = float64(d.recovery.done) / float64(max(d.recovery.total, 1))
+	s.RecoveredFraction = d.progress.fraction
 	d.mu.Unlock()
 
 	stats := coalesce.Stats{Durable: true}

@@ -55,7 +55,7 @@ type daemon struct {
 
 	mu       sync.Mutex // never held across I/O
 	state    control.State
-	recovery struct{ done, total int64 }
+	progress progress
 	listen   string
 	volume   *volume.Volume    // nil before Serving
 	server   *nbdserver.Server // likewise
@@ -164,15 +164,7 @@ func (d *daemon) openVolume(ctx context.Context) (*volume.Volume, error) {
 	if err != nil {
 		return nil, err
 	}
-	state := control.Recovering
-	if !exists(spec.Journal) {
-		state = control.Starting // the progress is that of making a new journal
-	}
-	spec.Buffer.OnRecovery = func(done, total int64) {
-		d.mu.Lock()
-		defer d.mu.Unlock()
-		d.state, d.recovery.done, d.recovery.total = state, done, total
-	}
+	spec.OnProgress = d.noteProgress
 	limitHeap(spec.Cache != "")
 	if d.config.LockMemory {
 		d.protectFromReclaim()

@@ -78,7 +78,7 @@ func (d *daemon) workDone() int64 {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return done + d.recovery.done
+	return done + d.progress.steps
 }
 
 // reportToSystemd feeds the watchdog as long as the buffer's lock can be had.
