@@ -49,8 +49,9 @@ for fs in xfs btrfs; do
 	[[ $fs == xfs ]] || btrfs filesystem defragment -czstd /mnt/disk.img
 	echo 3 >/proc/sys/vm/drop_caches
 	status | grep '"error":""'
-	cp /mnt/backup.img /mnt/disk.img
-	status | grep 'was truncated'
+	head -c 1M /dev/urandom >/mnt/other.img
+	cp /mnt/other.img /mnt/disk.img
+	status | grep -E 'was (truncated|overwritten)'
 	if stop; then exit 1; fi
 	umount /mnt
 done
