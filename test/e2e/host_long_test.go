@@ -32,7 +32,7 @@ dpkg -i dist/coalesced_*.deb
 disk() { printf 'backing = "%s"\nbuffer = "4MiB"\nattach = "/dev/nbd%d"\n%s\n' "$2" "$3" "${4:-}" >/etc/coalesced/$1.toml; }
 mkfs.ext4 -q -L raw /dev/vde
 await '[[ $(realpath /dev/disk/by-label/raw) == /dev/vde ]]'
-disk raw "/dev/$(udevadm info --query symlink /dev/vde | grep -o 'disk/by-path/virtio[^ ]*')" 2
+disk raw "/dev/$(udevadm info --query symlink /dev/vde | grep -o 'disk/by-path/virtio[^ ]*')" 2 'journal = "/dev/vdf"'
 systemctl start coalesced@raw
 await '[[ $(realpath /dev/disk/by-label/raw) == /dev/nbd2 ]]'
 if find /dev/disk/by-{uuid,label} -lname '*vde' | grep .; then false; fi
@@ -52,16 +52,17 @@ journalctl -b -1 -o cat >/out/shutdown
 # The daemon of "raw" has not run in this boot. The early boot gets a rule that does the same.
 hidden() {
 	udevadm info /dev/vde | grep COALESCED_BACKING=device
+	udevadm info /dev/vdf | grep COALESCED_BACKING=device
 	if find /dev/disk/ -lname '*vde' | grep -E 'by-(uuid|label)'; then false; fi
 }
 hidden
 rm /usr/lib/udev/rules.d/64-backing-coalesced.rules
 udevadm control --reload
-udevadm trigger --settle /dev/vde
+udevadm trigger --settle /dev/vd[ef]
 test -e /dev/disk/by-label/raw
 DESTDIR=/ /usr/share/initramfs-tools/hooks/coalesced
 udevadm control --reload
-udevadm trigger --settle /dev/vde
+udevadm trigger --settle /dev/vd[ef]
 hidden
 
 systemctl restart coalesced@secret
@@ -90,7 +91,7 @@ func TestHostBootsAndPowersOffWithLVMAndLUKS(t *testing.T) {
 	follow := func(heading, name, device string) string {
 		return strings.NewReplacer("data", name, "nbd0", device).Replace(manualBlock(t, "stacking.md", heading))
 	}
-	result := guest{systemd: true, files: []string{dist, payload}, disks: []string{newImage(t, 16<<20)}}.run(t,
+	result := guest{systemd: true, files: []string{dist, payload}, disks: []string{newImage(t, 16<<20), newImage(t, 16<<20)}}.run(t,
 		beforeStacking+follow("LVM", "group", "nbd0")+follow("LUKS", "secret", "nbd1")+afterStacking,
 		stacksAfterBoot+follow("Stopping by hand", "group", "")+follow("Stopping by hand", "secret", "")+afterStopping)
 

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"os"
 	"path/filepath"
 	"slices"
@@ -18,41 +19,47 @@ func InstanceFiles() []string {
 	return files
 }
 
-// BackingDevices returns the paths in /dev that the files give as backing stores, whether
-// or not the devices are there yet. It leaves out a link that udev makes from a device's
-// contents, since hiding those would take the link away.
+// BackingDevices returns the paths in /dev that the files give for a backing store, a journal
+// or a cache, whether or not the devices are there yet. The last two hold clients' pages too, and
+// one may lie where udev looks for a superblock. It leaves out a link that udev makes
+// from a device's contents, since hiding those would take the link away.
 func BackingDevices(files ...string) (devices []string) {
 	for _, file := range files {
-		path := backingIn(file)
-		for range maxLinks {
-			if strings.HasPrefix(path, "/dev/") {
-				break
+		for _, path := range storageIn(file) {
+			path = followToDev(path)
+			if dir := filepath.Dir(path); strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/dev/shm/") &&
+				dir != "/dev/disk/by-uuid" && dir != "/dev/disk/by-label" && !slices.Contains(devices, path) {
+				devices = append(devices, path)
 			}
-			target, err := os.Readlink(path)
-			if err != nil {
-				break
-			}
-			path = relativeTo(path, target)
-		}
-		if dir := filepath.Dir(path); strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/dev/shm/") &&
-			dir != "/dev/disk/by-uuid" && dir != "/dev/disk/by-label" && !slices.Contains(devices, path) {
-			devices = append(devices, path)
 		}
 	}
 	return devices
 }
 
-// backingIn reads each line by itself, so that a slip in another setting does not
-// expose the device at the next boot.
-func backingIn(file string) string {
+// followToDev follows links, but none of udev's.
+func followToDev(path string) string {
+	for range maxLinks {
+		target, err := os.Readlink(path)
+		if err != nil || strings.HasPrefix(path, "/dev/") {
+			break
+		}
+		path = relativeTo(path, target)
+	}
+	return path
+}
+
+// storageIn reads each line by itself, so that a slip in another setting does not
+// expose the devices at the next boot.
+func storageIn(file string) (paths []string) {
 	source, _ := readText(file)
 	for line := range strings.Lines(source) {
-		var setting struct{ Backing string }
-		if _, err := toml.Decode(line, &setting); err == nil && setting.Backing != "" {
-			return relativeTo(file, setting.Backing)
+		var setting struct{ Backing, Journal, Cache string }
+		_, err := toml.Decode(line, &setting)
+		if path := cmp.Or(setting.Backing, setting.Journal, setting.Cache); err == nil && path != "" {
+			paths = append(paths, relativeTo(file, path))
 		}
 	}
-	return ""
+	return paths
 }
 
 func relativeTo(file, path string) string {
