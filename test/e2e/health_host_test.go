@@ -71,7 +71,7 @@ func TestBufferAboveTheCgroupLimitIsRefused(t *testing.T) {
 		}
 	}
 
-	s = newServer(t, "--backing", image, "--size", "1G", "--buffer", "16M")
+	s = newServer(t, "--backing", image, "--size", "1G", "--buffer", "4M")
 	s.inShell(enter)
 	s.start()
 	s.waitReady()
