@@ -34,7 +34,7 @@ await() {
 `
 	// The backing files lie on a disk of their own, which the host can read later.
 	beforeInstall = serviceHelpers + `
-echo '/dev/vde /srv ext4 defaults 0 0' >>/etc/fstab
+echo '/dev/vde /srv ext4 x-systemd.device-timeout=0 0 0' >>/etc/fstab
 mkdir -p /srv /var/log/journal
 mount /srv
 journalctl --flush
