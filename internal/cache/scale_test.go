@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math/rand/v2"
@@ -8,6 +9,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"runtime/debug"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -119,6 +121,46 @@ func BenchmarkLongestWait(b *testing.B) {
 		beside("drain", func() { must(b, c.Drain(context.Background())) })
 	}
 	must(b, c.Close())
+}
+
+// BenchmarkFlushedWrites takes turns between a Disk with a journal and one over a cache, in
+// files beside each other, and compares the median times of a write of 4 KiB with its flush.
+func BenchmarkFlushedWrites(b *testing.B) {
+	ctx, o := context.Background(), coalesce.Options{BufferSize: 16 * mib, Cheapest: true}
+	newFile := func(name string) *backend.File {
+		file, err := backend.OpenFile(filepath.Join(b.TempDir(), name), backend.FileOptions{Size: 64 * mib})
+		must(b, err)
+		b.Cleanup(func() { _ = file.Close() })
+		_, err = file.WriteAt(aligned.Bytes(64*mib), 0)
+		must(b, err)
+		return file
+	}
+	device := newFile("cache")
+	must(b, Format(device, 64*mib, ""))
+	c, err := Open(ctx, &tollStore{size: 8 * mib}, device, Options{Disk: o})
+	must(b, err)
+	defer c.Close()
+	c.Start()
+	o.Journal = newFile("journal")
+	journaled, err := coalesce.Open(ctx, &tollStore{size: 8 * mib}, o)
+	must(b, err)
+	defer journaled.Close()
+	cached, err := coalesce.Open(ctx, c, c.Above())
+	must(b, err)
+	defer cached.Close()
+	var times [2][]time.Duration
+	for p := make([]byte, page); b.Loop(); {
+		for i, d := range []*coalesce.Disk{journaled, cached} {
+			began := time.Now()
+			_, err := d.WriteAt(p, rand.Int64N(8*mib/page)*page)
+			must(b, cmp.Or(err, d.Sync()))
+			times[i] = append(times[i], time.Since(began))
+		}
+	}
+	median := func(i int) float64 { return float64(slices.Sorted(slices.Values(times[i]))[b.N/2].Microseconds()) }
+	b.ReportMetric(median(0), "us-journal")
+	b.ReportMetric(median(1), "us-cache")
+	b.ReportMetric(median(0)/median(1), "speed/journal")
 }
 
 // cuttable is a device that counts its reads, and can lose all later writes.
