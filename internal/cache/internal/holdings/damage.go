@@ -71,20 +71,3 @@ func (h *Holdings) LostIn(s address.Span) (lost []address.Span) {
 	}
 	return address.Merge(lost)
 }
-
-// walk visits the slots of the pages that s touches, and lets go of the lock now and then.
-func (h *Holdings) walk(s address.Span, visit func(format.Slot)) {
-	first, end := pagesOf(s)
-	h.Table.Walk(first, end, visit, func() bool { h.Mu.Yield(); return true })
-}
-
-// DirtyIn visits the dirty pages that s touches. It lets go of the lock.
-func (h *Holdings) DirtyIn(s address.Span, visit func(page int64)) {
-	if h.Table.Dirty > 0 {
-		h.walk(s, func(slot format.Slot) {
-			if h.Table.Flags(slot).Dirty() {
-				visit(h.Table.Page(slot))
-			}
-		})
-	}
-}

@@ -18,6 +18,7 @@ func (h *Holdings) Undo() (undone bool) {
 		}
 		if u.replaced != format.None {
 			h.Table.SetFlags(u.replaced, (index.Dirty | h.mark.epoch).WithCohort(h.ages.present(h.Table)))
+			h.moved(u.replaced)
 		}
 	}
 	h.undo = nil

@@ -47,6 +47,7 @@ type Holdings struct {
 	erasures []*Erasure
 	mark     markState
 	ages     ages
+	walkers  []*walker
 
 	changed int64  // the position after a client's last change
 	undo    []undo // the changes that may not be durable, the oldest first
@@ -116,6 +117,7 @@ func (h *Holdings) Put(p slots.Page, more bool) {
 	}
 	h.Table.Set(p.Slot, p.Entry, flags)
 	h.Log.Append(p.Slot, old, true)
+	h.moved(p.Slot)
 	h.schedule(p.Page, before&index.Held != 0, more)
 }
 
