@@ -336,3 +336,27 @@ func TestAnAbandonedCacheIsNeverTrustedAgain(t *testing.T) {
 	_, err := Open(context.Background(), r.cut().store, r.device, r.options)
 	wantError(t, err, ErrDamaged)
 }
+
+func (r *rig) failDevice(kinds ...faultstore.Kind) {
+	r.machine.SetHook(func(c faultstore.Call) error {
+		if c.Store == r.device && slices.Contains(kinds, c.Kind) {
+			return errInjected
+		}
+		return nil
+	})
+}
+
+func TestAWriteToPartOfAPageNeverFreesWhatItCouldNotRead(t *testing.T) {
+	r := newRig(t, mib).start()
+	r.write(0, page)
+	r.write(page, sector)
+	r.failDevice(faultstore.Read)
+	for range 2 {
+		_, err := r.WriteAt(make([]byte, sector), 0)
+		wantError(t, err, errInjected)
+	}
+	r.write(page, 2*sector)
+	r.machine.SetHook(nil)
+	r.drain()
+	r.wantStored()
+}

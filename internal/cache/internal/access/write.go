@@ -2,6 +2,8 @@ package access
 
 import (
 	"context"
+	"errors"
+	"fmt"
 
 	"coalesced/internal/address"
 	"coalesced/internal/aligned"
@@ -83,13 +85,20 @@ func (a *Access) surround(page *slots.Page, data []byte, s address.Span) error {
 	clear(data)
 	if slot := a.Find(page.Page); slot != format.None && (a.Table.Flags(slot).Dirty() || a.mergesCopies()) {
 		old := []slots.Page{a.Pool.Page(slot)}
-		a.Pool.Read(old, data, page.Span())
-		if current := a.Checked(old[0]); old[0].Err == nil {
-			page.Valid |= old[0].Valid
-			page.Lost = old[0].Lost &^ page.Valid
-		} else if current {
-			page.Lost = old[0].Sectors() &^ written
+		if old[0].Valid&^written != 0 {
+			a.Pool.Read(old, data, page.Span())
+			if !a.Checked(old[0]) && old[0].Err != nil {
+				old[0] = slots.Page{} // the store has it
+			}
 		}
+		switch err := old[0].Err; {
+		case err == nil:
+			page.Valid |= old[0].Valid
+		case !errors.Is(err, slots.ErrChecksum):
+			// The write would free the only copy, which the device may yet give back.
+			return fmt.Errorf("write part of the page at offset %d: %w: %w", max(0, page.Span().From-a.Layout.Shift), format.ErrLost, err)
+		}
+		page.Lost = old[0].Sectors() &^ page.Valid
 	}
 	for sector := range a.Layout.PageSpan(page.Page).Pieces(address.SectorSize) {
 		if sector.Overlaps(s) && !s.Covers(sector) {
