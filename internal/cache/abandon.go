@@ -13,7 +13,10 @@ import (
 	"coalesced/internal/monitor"
 )
 
-var errAbandoned = errors.New("the cache has been given up")
+var (
+	errAbandoned  = errors.New("the cache has been given up")
+	errUnanswered = fmt.Errorf("the cache is not given up, since its device may answer again: %w", ErrLost)
+)
 
 // failureState follows a cache from the failure of its log until everything bypasses it. In
 // between, changes wait, so that the store never has newer data than a cache that is still trusted.
@@ -57,18 +60,39 @@ func (c *Cache) change(s address.Span, cached, direct func() error) error {
 			return err
 		}
 	}
-	if err := c.leave(context.Background()); err != nil {
+	if err := c.awaitBypass(); err != nil {
 		return err
 	}
-	if err := direct(); err != nil {
+	if err := direct(); err != nil || s.Empty() || len(c.holdings.LostIn(s)) == 0 {
+		return err
+	}
+	// Until the store has synced, it could go back to what the lost page had overwritten.
+	if err := c.syncBesideClients(); err != nil {
 		return err
 	}
 	c.holdings.Bypassed(s)
 	return nil
 }
 
+// syncBesideClients passes a failure on to the next Sync too, since the store reports it only once.
+func (c *Cache) syncBesideClients() error {
+	if err := c.queue.SyncStore(); err != nil {
+		c.failure.undone = true
+		return fmt.Errorf("sync the backing store: %w", err)
+	}
+	return nil
+}
+
+// awaitBypass leaves it to leaveOnFailure to try unreadable pages again.
+func (c *Cache) awaitBypass() error {
+	if errors.Is(c.failure.err, errUnanswered) {
+		return c.failure.err
+	}
+	return c.leave(context.Background())
+}
+
 func (c *Cache) syncWithoutDevice() error {
-	if err := c.leave(context.Background()); err != nil {
+	if err := c.awaitBypass(); err != nil {
 		return err
 	}
 	err := c.queue.SyncStore()
@@ -80,12 +104,13 @@ func (c *Cache) syncWithoutDevice() error {
 }
 
 // Abandon is for a cache that will not be found again. It drains, and from then on everything
-// bypasses the cache. The error wraps ErrLost if that is so but for some ranges.
+// bypasses the cache. The error wraps ErrLost if some pages cannot be read. The cache is then
+// given up only if their checksums are wrong, and not while the device fails the reads.
 func (c *Cache) Abandon(ctx context.Context) error {
 	return c.longRequest(ctx, func(ctx context.Context) error {
 		if log := c.holdings.Log; log.Err() == nil {
 			// Most of it goes while clients need not wait.
-			if err := c.withMark(ctx, nothing); err != nil && !errors.Is(err, ErrLost) && log.Err() == nil {
+			if err := c.drainReadable(ctx); err != nil && log.Err() == nil {
 				return err
 			}
 			_ = log.Commit(c.holdings.Changed()) // what this misses, the next Sync reports
@@ -114,7 +139,7 @@ func (c *Cache) leave(ctx context.Context) error {
 		f.leaving = false
 		c.mu.Broadcast()
 	}()
-	if f.err = c.withMark(ctx, nothing); f.err != nil && !errors.Is(f.err, ErrLost) {
+	if f.err = c.drainReadable(ctx); f.err != nil {
 		return f.err
 	}
 	lost := !c.holdings.Drained()
@@ -134,7 +159,18 @@ func (c *Cache) leave(ctx context.Context) error {
 	return nil
 }
 
-func nothing() error { return nil }
+// drainReadable returns nil if all that it leaves behind has a wrong checksum.
+func (c *Cache) drainReadable(ctx context.Context) error {
+	h := c.holdings
+	before := h.Counts().Unanswered
+	switch err := c.withMark(ctx, func() error { return nil }); {
+	case !errors.Is(err, ErrLost):
+		return err
+	case h.Counts().Unanswered != before || h.Log.Err() != nil && h.Table.Due > 0:
+		return errUnanswered
+	}
+	return nil
+}
 
 // disown sees to it that no start puts the cache's data over what bypasses it.
 func (c *Cache) disown(lost bool) error {

@@ -330,10 +330,13 @@ func TestAnAbandonedCacheIsNeverTrustedAgain(t *testing.T) {
 	r.write(page, sector)
 	r.wantRead(0, page+sector)
 	wantError(t, r.Drain(context.Background()), ErrLost)
-	r.write(page, page)
-	r.drain()
-	r.wantStored()
-	_, err := Open(context.Background(), r.cut().store, r.device, r.options)
+	r.machine.SetHook(func(c faultstore.Call) error { return map[faultstore.Kind]error{faultstore.Sync: errInjected}[c.Kind] })
+	_, err := r.WriteAt(r.want[page:][:page], page)
+	wantError(t, err, errInjected)
+	r.wantLost(page, page)
+	r.machine.SetHook(nil)
+	wantError(t, r.Close(), ErrLost)
+	_, err = Open(context.Background(), r.cut().store, r.device, r.options)
 	wantError(t, err, ErrDamaged)
 }
 
@@ -359,4 +362,33 @@ func TestAWriteToPartOfAPageNeverFreesWhatItCouldNotRead(t *testing.T) {
 	r.machine.SetHook(nil)
 	r.drain()
 	r.wantStored()
+}
+
+func TestADeviceThatIsAwayForAWhileLosesNothing(t *testing.T) {
+	for _, restart := range []bool{false, true} {
+		synctest.Test(t, func(t *testing.T) {
+			r := newRig(t, 4*mib)
+			var noted atomic.Bool
+			r.options.OnAbandon = func(bool) error { noted.Store(true); return nil }
+			r.start().write(0, 2*mib)
+			must(t, r.Sync())
+			r.failDevice(faultstore.Read, faultstore.Write, faultstore.Sync)
+			wantError(t, r.Abandon(context.Background()), ErrLost)
+			_, err := r.WriteAt(r.want[:page], 0)
+			wantError(t, err, ErrLost)
+			if time.Sleep(10 * time.Second); noted.Load() || r.Stats().Abandoned {
+				t.Fatal("the cache was given up")
+			}
+			if restart {
+				wantError(t, r.Close(), errInjected)
+				r.cut().start().drain()
+			}
+			r.machine.SetHook(nil)
+			if time.Sleep(2 * time.Second); r.Stats().Abandoned == restart {
+				t.Errorf("with the device back: %+v", r.Stats())
+			}
+			r.wantStored()
+			r.wantRead(0, 4*mib)
+		})
+	}
 }

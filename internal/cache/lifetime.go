@@ -263,6 +263,8 @@ func (c *Cache) Close() error {
 		c.mu.Wait()
 	}
 	switch err := log.Settle(); {
+	case c.failure.abandoned && !c.holdings.Drained():
+		return errors.Join(fmt.Errorf("the cache was given up, and %w: %s", ErrLost, listRanges(c.lostRanges())), c.syncWithoutDevice())
 	case c.failure.abandoned:
 		return c.syncWithoutDevice()
 	case err != nil:

@@ -35,9 +35,8 @@ func (c *Cache) RecordConsistent(ctx context.Context, moment time.Time) error {
 		if err := c.leave(ctx); err != nil {
 			return err
 		}
-		if err := c.queue.SyncStore(); err != nil {
-			c.failure.undone = true // the next Sync must hear of it too
-			return fmt.Errorf("sync the backing store: %w", err)
+		if err := c.syncBesideClients(); err != nil {
+			return err
 		}
 		if !c.holdings.Drained() {
 			return ErrLost

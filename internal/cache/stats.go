@@ -69,6 +69,6 @@ func (c *Cache) Through(above coalesce.Stats) coalesce.Stats {
 	if h.Table.Lost > 0 {
 		lost = fmt.Errorf("%w, in %d pages", ErrLost, h.Table.Lost)
 	}
-	s.Err = cmp.Or(c.queue.Err(), lost, above.Err, h.Log.Err())
+	s.Err = cmp.Or(c.queue.Err(), c.failure.err, lost, above.Err, h.Log.Err())
 	return s
 }

@@ -1,6 +1,7 @@
 package holdings
 
 import (
+	"errors"
 	"slices"
 
 	"coalesced/internal/address"
@@ -32,6 +33,9 @@ func (h *Holdings) Checked(p slots.Page) (current bool) {
 	now, f := h.Table.Entry(p.Slot), h.Table.Flags(p.Slot)
 	if f == 0 || now.Page != p.Page || now.Sum != p.Sum || now.Valid != p.Valid {
 		return false
+	}
+	if p.Err != nil && f.Unwritten() && !errors.Is(p.Err, slots.ErrChecksum) {
+		h.counts.Unanswered++
 	}
 	if p.Err != nil && !now.Damaged() {
 		if h.counts.Damaged++; monitor.WorthLogging(h.counts.Damaged) {

@@ -56,8 +56,9 @@ type Holdings struct {
 
 // Counts are since New.
 type Counts struct {
-	Absorbed int64 // writes of a page that was dirty
-	Damaged  int   // slots that have failed a read
+	Absorbed   int64 // writes of a page that was dirty
+	Damaged    int   // slots that have failed a read
+	Unanswered int64 // reads of unwritten pages that the device has failed, as opposed to the checksum
 }
 
 // undo takes back a change. Either slot may be None.
