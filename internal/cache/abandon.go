@@ -53,7 +53,7 @@ func (c *Cache) leaveOnFailure() {
 	}
 }
 
-// change runs cached, or else direct once the device is given up. Either gives s new contents.
+// change runs cached, or else direct once the device is given up. Either mends what is lost in s.
 func (c *Cache) change(s address.Span, cached, direct func() error) error {
 	if log := c.holdings.Log; log.Err() == nil {
 		if err := cached(); log.Err() == nil {

@@ -115,17 +115,15 @@ func (c *Cache) Trim(offset, length int64) error {
 	return c.requestAt(offset, length, func(s address.Span) error {
 		s = c.layout.InwardTo(address.PageSize, s)
 		for _, lost := range c.holdings.LostIn(s) {
-			if err := c.erase(lost.OutwardTo(address.PageSize).Clip(s), holdings.Hole); err != nil {
+			if err := c.zero(lost.OutwardTo(address.PageSize).Clip(s), holdings.Hole); err != nil {
 				return err
 			}
 		}
-		switch {
-		case !c.access.RoomToTrim():
-			return nil
-		case c.config.QuickZeroes:
-			return c.erase(s, holdings.Hole)
+		kind := holdings.Hint
+		if c.config.QuickZeroes {
+			kind = holdings.Hole
 		}
-		return c.erase(s, holdings.Hint)
+		return c.change(address.Span{}, func() error { return c.access.Trim(s, kind) }, func() error { return c.queue.Send(s, kind) })
 	})
 }
 
@@ -136,18 +134,14 @@ func (c *Cache) Zero(offset, length int64, flags backend.ZeroFlags) error {
 		case flags&backend.ZeroFast != 0 && !c.config.QuickZeroes:
 			return errors.ErrUnsupported
 		case flags&backend.ZeroNoHole != 0:
-			return c.erase(s, holdings.Allocated)
+			return c.zero(s, holdings.Allocated)
 		}
-		return c.erase(s, holdings.Hole)
+		return c.zero(s, holdings.Hole)
 	})
 }
 
-func (c *Cache) erase(s address.Span, kind holdings.Kind) error {
-	changed := s
-	if kind == holdings.Hint {
-		changed = address.Span{}
-	}
-	return c.change(changed, func() error { return c.access.Erase(s, kind) }, func() error { return c.queue.Send(s, kind) })
+func (c *Cache) zero(s address.Span, kind holdings.Kind) error {
+	return c.change(s, func() error { return c.access.Zero(s, kind) }, func() error { return c.queue.Send(s, kind) })
 }
 
 // Extents counts dirty pages as data.

@@ -66,7 +66,9 @@ func TestWritesGoOnUntilTheCacheIsFullWhileTheStoreHangs(t *testing.T) {
 		for range 1000 { // more than there is room to remember
 			must(t, r.Trim(20*mib, page))
 		}
-		clear(r.want[20*mib:][:page])
+		must(t, r.Zero(20*mib, 256*kib, 0))
+		clear(r.want[20*mib:][:256*kib])
+		r.wantRead(20*mib, 256*kib)
 		must(t, r.Sync())
 		r.wantRead(0, 14*mib)
 		r.wantRead(23*mib, 64*kib)

@@ -1,19 +1,13 @@
 package access
 
 import (
-	"context"
 	"errors"
 	"fmt"
 
 	"coalesced/internal/address"
-	"coalesced/internal/aligned"
 	"coalesced/internal/cache/internal/format"
-	"coalesced/internal/cache/internal/holdings"
 	"coalesced/internal/cache/internal/slots"
 )
-
-// The most that one erasure covers, where the store is quick to do it and where it is not.
-const quickErasure, slowErasure = format.MaxZeroPages / 2 * address.PageSize, 64 << 20
 
 // Write puts p, which is for s, in free slots.
 func (a *Access) Write(p []byte, s address.Span) error {
@@ -108,60 +102,4 @@ func (a *Access) surround(page *slots.Page, data []byte, s address.Span) error {
 		}
 	}
 	return nil
-}
-
-// Erase trims or zeroes s. A trim leaves the parts of pages at its ends alone.
-func (a *Access) Erase(s address.Span, kind holdings.Kind) error {
-	body := a.Layout.InwardTo(address.PageSize, s)
-	size := int64(quickErasure)
-	if kind != holdings.Hint && !a.config.QuickZeroes {
-		size = slowErasure
-	}
-	for piece := range body.Pieces(size) {
-		err := a.erasePiece(piece, kind)
-		if a.queue.Changed(); err != nil {
-			return err
-		}
-	}
-	if kind == holdings.Hint {
-		return nil
-	}
-	for _, end := range []address.Span{{From: s.From, To: body.From}, {From: body.To, To: s.To}} {
-		if err := a.Write(aligned.Zeroes()[:end.Len()], end); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// RoomToTrim waits for room for an erasure, unless that could take hours.
-func (a *Access) RoomToTrim() bool {
-	for patience := a.queue.Patience(); a.queue.ErasureLoad() >= 1 && a.refusal() == nil; {
-		if a.Holding() || a.queue.Stall() > 0 || a.queue.Await(context.Background(), &patience) != nil {
-			return false
-		}
-	}
-	return true
-}
-
-func (a *Access) erasePiece(s address.Span, kind holdings.Kind) error {
-	for patience := a.queue.Patience(); a.queue.ErasureLoad() >= 1 && a.refusal() == nil; {
-		if err := a.queue.Await(context.Background(), &patience); err != nil {
-			return err
-		}
-	}
-	defer a.claim(s)()
-	if err := a.refusal(); err != nil {
-		return err
-	}
-	slot := format.None
-	if kind != holdings.Hint {
-		taken, err := a.room(1, true)
-		if err != nil {
-			return err
-		}
-		slot = taken[0]
-	}
-	a.spoil(s)
-	return a.Holdings.Erase(s, kind, slot)
 }
