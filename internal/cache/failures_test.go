@@ -259,6 +259,9 @@ func TestSalvageSavesWhatTheOtherRecordsKnow(t *testing.T) {
 	if wantError(t, contents.Damage, ErrDamaged); contents.DirtyBytes < 3*mib || contents.DirtyBytes == 4*mib {
 		t.Fatalf("%d bytes can be saved", contents.DirtyBytes)
 	}
+	if !strings.Contains(contents.Damage.Error(), "the backing store may have newer data") {
+		t.Errorf("the risk is not named: %v", contents.Damage)
+	}
 	for _, saved := range contents.Dirty() {
 		copy(old[saved.Offset:], r.want[saved.Offset:][:saved.Length])
 	}

@@ -230,6 +230,7 @@ func (s *scan) link() {
 	pages := (s.StoreSize + s.Phase + address.PageSize - 1) / address.PageSize
 	// What a missing record did to a slot is known only from a later one.
 	doubted := func(position uint32) bool { return s.missing >= 0 && int32(position-uint32(s.missing)) <= 0 }
+	older := 0
 	s.Table.Loaded(func(slot format.Slot, e format.Entry, position uint32) bool {
 		switch {
 		case e.Pages() == 0 || e.Page+e.Pages() > pages || e.Kind == format.Clean && e.Lost != 0:
@@ -244,6 +245,9 @@ func (s *scan) link() {
 		}
 		other := s.Table.Find(e.Page)
 		if other == format.None {
+			if e.Kind == format.Dirty && doubted(position) {
+				older++
+			}
 			return true
 		}
 		s.damaged(fmt.Sprintf("slots %d and %d hold the same page", other, slot))
@@ -259,5 +263,8 @@ func (s *scan) link() {
 				s.Table.SetFlags(slot, 0)
 			}
 		}
+	}
+	if older > 0 {
+		s.Damage = fmt.Errorf("%w; %d dirty pages are known only from before that record, so the backing store may have newer data for some", s.Damage, older)
 	}
 }
