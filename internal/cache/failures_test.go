@@ -397,3 +397,16 @@ func TestADeviceThatIsAwayForAWhileLosesNothing(t *testing.T) {
 		})
 	}
 }
+
+func TestAPageThatIsMendedInMemoryCanBeReadAtOnce(t *testing.T) {
+	r := newRig(t, mib).start()
+	r.write(0, mib)
+	r.flip(r.slotOf(page))
+	d, got := r.above(), make([]byte, 3*page)
+	_, err := d.WriteAt(r.want[page:][:page], page)
+	must(t, err)
+	_, err = d.ReadAt(got, 0)
+	if must(t, errors.Join(err, d.Close())); !bytes.Equal(got, r.want[:3*page]) {
+		t.Error("wrong data")
+	}
+}

@@ -159,8 +159,14 @@ func (r *Reader) Read(p []byte, s address.Span) (err error) {
 		}
 	})
 	defer func() { r.scratch <- scratch }()
-	if err := r.store.Read(scratch[:hull.Len()], hull); err != nil {
-		return err
+	if r.store.Read(scratch[:hull.Len()], hull) != nil {
+		// The fault may lie under a buffered page.
+		for run := range s.Runs(missing[:]) {
+			if err := r.store.Read(run.Of(p, s.From), run); err != nil {
+				return err
+			}
+		}
+		return nil
 	}
 	r.mu.Unlocked(func() {
 		for run := range s.Runs(missing[:]) {
