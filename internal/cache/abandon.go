@@ -63,12 +63,16 @@ func (c *Cache) change(s address.Span, cached, direct func() error) error {
 	if err := c.awaitBypass(); err != nil {
 		return err
 	}
+	syncErrors := c.queue.Counts().SyncErrors
 	if err := direct(); err != nil || s.Empty() || len(c.holdings.LostIn(s)) == 0 {
 		return err
 	}
 	// Until the store has synced, it could go back to what the lost page had overwritten.
 	if err := c.syncBesideClients(); err != nil {
 		return err
+	}
+	if c.queue.Counts().SyncErrors != syncErrors {
+		return backend.ErrWritesLost
 	}
 	c.holdings.Bypassed(s)
 	return nil

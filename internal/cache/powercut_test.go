@@ -37,7 +37,7 @@ func setting(t *testing.T, name string, fallback int) int {
 func TestPowerCut(t *testing.T) {
 	var total tally
 	wanted := setting(t, "COALESCED_POWER_CUTS", 3000)
-	for seed := uint64(setting(t, "COALESCED_SEED", 1)); total.cuts < wanted && !t.Failed(); seed++ {
+	for seed := uint64(setting(t, "COALESCED_SEED", 1)); (total.cuts < wanted || total.lacking() && total.cuts < wanted+20_000) && !t.Failed(); seed++ {
 		synctest.Test(t, func(t *testing.T) {
 			w := newWorld(t, seed, &total)
 			for range 6 {
@@ -48,12 +48,16 @@ func TestPowerCut(t *testing.T) {
 		})
 	}
 	t.Logf("%+v", total)
-	if !t.Failed() && min(total.states, total.abandoned, total.failures, total.hits, total.lostSectors) == 0 {
+	if !t.Failed() && total.lacking() {
 		t.Error("a kind of event never came up")
 	}
 }
 
 type tally struct{ cuts, lives, states, abandoned, failures, hits, lostSectors int }
+
+func (t tally) lacking() bool {
+	return min(t.states, t.abandoned, t.failures, t.hits, t.lostSectors) == 0
+}
 
 // gate is a call that waits to take effect, or to return.
 type gate struct {
@@ -99,7 +103,7 @@ func newWorld(t *testing.T, seed uint64, total *tally) *world {
 	w := &world{t: t, seed: seed, total: total, random: rand.New(rand.NewPCG(seed, 1))}
 	g := format.Geometry{Slots: int64(pick(w, 8, 16, 24, 48)), RecordSize: int64(pick(w, 512, 512, 1024)), Batch: int64(pick(w, 1, 2, 4))}
 	image := make([]byte, pick(w, 12, 24, 40)*page+pick(w, 0, 3)*sector)
-	w.readFaults = pick(w, 0, 0, 0, 0.2)
+	w.readFaults = pick(w, 0, 0, 0, 0.1)
 	w.model = newVersions(image, stamp(image[len(image)/sector/4*sector:], 0))
 	w.load([]faultstore.Image{faultstore.NewImage(image), faultstore.Blank(g.End())})
 	must(t, format.Create(w.device, g, g.End(), ""))
@@ -304,6 +308,22 @@ func (w *world) request(outside func(func() error) error) {
 	}
 }
 
+// garbler is the device, whose reads may return a wrong byte.
+type garbler struct {
+	*faultstore.Store
+	w *world
+}
+
+func (g garbler) ReadAt(p []byte, offset int64) (int, error) {
+	n, err := g.Store.ReadAt(p, offset)
+	g.w.Lock()
+	defer g.w.Unlock()
+	if !g.w.calm && g.w.chance(2*g.w.readFaults) {
+		p[g.w.random.IntN(len(p))]++
+	}
+	return n, err
+}
+
 type sinceKey struct{}
 
 // keeper is the store, and judges each consistent state as the loss of the machine would find it.
@@ -411,7 +431,7 @@ func (w *world) live() bool {
 	w.client(func(outside func(func() error) error) {
 		var c *Cache
 		if outside(func() (err error) {
-			if c, err = Open(context.Background(), keeper{w.store, w}, w.device, o); err == nil {
+			if c, err = Open(context.Background(), keeper{w.store, w}, garbler{w.device, w}, o); err == nil {
 				c.Start()
 			}
 			return err
