@@ -80,7 +80,16 @@ func (tape benchTape) play(s Scheduler) {
 	}
 }
 
-// BenchmarkPage reports the time per written page, evictions included, after
+// threadTime is the processor time of the thread, to which the caller is locked.
+func threadTime(b *testing.B) time.Duration {
+	var now unix.Timespec
+	if err := unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &now); err != nil {
+		b.Fatal(err)
+	}
+	return time.Duration(now.Nano())
+}
+
+// BenchmarkPage reports the processor time per written page, evictions included, after
 // the buffer has turned over three times. The solver works in bursts of up to k
 // items, so an iteration is a whole number of buffers.
 func BenchmarkPage(b *testing.B) {
@@ -92,6 +101,9 @@ func BenchmarkPage(b *testing.B) {
 					cfg, warm := Config{Pages: k, BlockPages: benchBlockPages, Seed: 1}, 3*k
 					next := pattern.pages(rand.New(rand.NewPCG(1, 2)), 256*uint64(k))
 					tape := recordTape(mustNew(b, name, cfg), k, warm+timed, next)
+					runtime.LockOSThread()
+					defer runtime.UnlockOSThread()
+					var took time.Duration
 					b.ReportAllocs()
 					for b.Loop() {
 						b.StopTimer()
@@ -99,9 +111,11 @@ func BenchmarkPage(b *testing.B) {
 						tape[:warm].play(s)
 						runtime.GC()
 						b.StartTimer()
+						start := threadTime(b)
 						tape[warm:].play(s)
+						took += threadTime(b) - start
 					}
-					b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N)/timed, "ns/page")
+					b.ReportMetric(float64(took.Nanoseconds())/float64(b.N)/timed, "ns/page")
 				})
 			}
 		}
@@ -137,26 +151,51 @@ func newAboutToRebase(k int) *primalDual {
 	return p
 }
 
+// slowCalls gives, by their number, the processor time of the calls that took over
+// two ticks. The thread's clock is dear, so it is read only once a tick, and each
+// time may include up to a tick of the calls before.
+func slowCalls(b *testing.B, k int, pattern benchPattern) map[int]time.Duration {
+	const tick = 50 * time.Microsecond
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	slow, call := map[int]time.Duration{}, 0
+	var readAt time.Time
+	last := time.Duration(math.MaxInt64) // the first call also sets up, and does not count
+	eachWrite(newAboutToRebase(k), 5*k/2, pattern, func() {
+		if call++; time.Since(readAt) < tick {
+			return
+		}
+		now := threadTime(b)
+		if took := now - last; took > 2*tick {
+			slow[call] = took
+		}
+		last, readAt = now, time.Now()
+	})
+	return slow
+}
+
 // BenchmarkSlowestCall reports the most processor time that one Add or Evict takes,
-// in two and a half buffers of writes and a rebase. It needs 2.5 GiB of memory.
+// in two and a half buffers of writes and a rebase. It needs 5 GiB of memory.
+//
+// A thread is also charged for interrupts and page faults, and in a VM for the host's
+// pauses. So the same calls are made twice, and "both" takes the lesser time of each.
 func BenchmarkSlowestCall(b *testing.B) {
 	const k = 1 << 23
 	for _, pattern := range benchPatterns {
 		b.Run(pattern.name, func(b *testing.B) {
-			runtime.LockOSThread()
-			defer runtime.UnlockOSThread()
-			var slowest, last time.Duration
+			var inEither, inBoth time.Duration
 			for b.Loop() {
-				last = math.MaxInt64 // the first call also sets up, and does not count
-				eachWrite(newAboutToRebase(k), 5*k/2, pattern, func() {
-					var now unix.Timespec
-					if err := unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &now); err != nil {
-						b.Fatal(err)
-					}
-					slowest, last = max(slowest, time.Duration(now.Nano())-last), time.Duration(now.Nano())
-				})
+				first := slowCalls(b, k, pattern)
+				runtime.GC()
+				for call, took := range slowCalls(b, k, pattern) {
+					inEither, inBoth = max(inEither, took), max(inBoth, min(took, first[call]))
+				}
+				for _, took := range first {
+					inEither = max(inEither, took)
+				}
 			}
-			b.ReportMetric(slowest.Seconds()*1000, "ms/slowest")
+			b.ReportMetric(inEither.Seconds()*1000, "ms/either")
+			b.ReportMetric(inBoth.Seconds()*1000, "ms/both")
 		})
 	}
 }
