@@ -23,8 +23,8 @@ func TestWorstInputsFoundGetNoWorse(t *testing.T) {
 		k      int
 		ratios []float64
 	}{
-		{"testdata/worst.jsonl", 64, []float64{2.62, 1.31, 1, 1.32, 1.12}},
-		{"testdata/worst-1024.jsonl", 1024, []float64{1.19, 1}},
+		{"testdata/worst.jsonl", 64, []float64{2.62, 1.31, 1, 1.32, 1.12, 3.94, 3.94}},
+		{"testdata/worst-1024.jsonl", 1024, []float64{1.19, 1, 2.78}},
 		{"testdata/shifting-loops.jsonl", 1024, []float64{0.24}},
 	} {
 		recipes, err := readRecipes(c.path)
