@@ -69,14 +69,16 @@ modprobe -a loop raid456
 truncate -s 512M /srv/member{0..3}
 for member in /srv/member?; do losetup --find $member; done
 mdadm -q --create /dev/md0 --level 5 --chunk 64 --raid-devices 4 --assume-clean /dev/loop[0-3]
+found=$(blockdev --getra /dev/nbd1)
+echo "the kernel reads $found sectors ahead"
 serve --backing /dev/md0 --buffer 4M --attach /dev/nbd1
-(($(blockdev --getra /dev/nbd1) == $(blockdev --getra /dev/md0) && $(blockdev --getra /dev/nbd1) > 256))
+(($(blockdev --getra /dev/nbd1) == $(blockdev --getra /dev/md0) && $(blockdev --getra /dev/nbd1) > found))
 (dry=-N; `+mkfs[0]+`
 ) | grep 'sunit=16 *swidth=48'
 (dry=-nv; `+mkfs[1]+`
 ) | grep 'Stride=16 blocks, Stripe width=48 blocks'
 stop
-(($(blockdev --getra /dev/nbd1) == 256))
+(($(blockdev --getra /dev/nbd1) == found))
 
 mkdir /cg
 mount -t cgroup2 none /cg
