@@ -12,6 +12,7 @@ import (
 
 	"coalesced/internal/poll"
 	"coalesced/internal/size"
+	"coalesced/internal/sysfs"
 )
 
 // Step is a piece of work that is done for a running daemon, outside it.
@@ -33,6 +34,9 @@ const (
 	// settleTime is how long udev may keep a device open, or the kernel take to
 	// see that a socket has closed.
 	settleTime = 10 * time.Second
+	// busyUdevTime takes its place while udev has events left, as it does for
+	// every device once the driver is loaded.
+	busyUdevTime = 90 * time.Second
 )
 
 // Run does the step for the daemon at socket, and tells out what has changed.
@@ -57,9 +61,11 @@ func (s Step) Run(socket string, out io.Writer) error {
 	if s == Stop {
 		return w.stop(o)
 	}
-	poll.Within(settleTime, func() bool {
+	began := time.Now()
+	poll.Within(busyUdevTime, func() bool {
+		last := time.Since(began) > settleTime && !sysfs.UdevIsBusy()
 		err = w.start()
-		return !errors.As(err, new(passingError))
+		return last || !errors.As(err, new(passingError))
 	})
 	if err == nil {
 		tellReady(socket)
