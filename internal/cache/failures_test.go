@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -409,4 +410,35 @@ func TestAPageThatIsMendedInMemoryCanBeReadAtOnce(t *testing.T) {
 	if must(t, errors.Join(err, d.Close())); !bytes.Equal(got, r.want[:3*page]) {
 		t.Error("wrong data")
 	}
+}
+
+// A page that is partly lost stays dirty, so each drain writes the rest of it again.
+func TestDrainsThatWaitedWriteNothingOnceTheCacheIsGivenUp(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, mib)
+		var givenUp atomic.Bool
+		r.options.OnAbandon = func(bool) error { givenUp.Store(true); time.Sleep(time.Second); return nil }
+		r.start().write(0, page)
+		r.flip(r.slotOf(0))
+		r.write(0, sector)
+		must(t, r.Sync())
+		r.machine.SetHook(func(c faultstore.Call) error {
+			switch time.Sleep(time.Millisecond); {
+			case c.Store == r.device && c.Kind == faultstore.Write:
+				return errInjected
+			case c.Kind == faultstore.Write && givenUp.Load():
+				t.Error("the cache's data reaches the store, where newer may be")
+			}
+			return nil
+		})
+		var drains sync.WaitGroup
+		for range 32 {
+			drains.Go(func() {
+				if err := r.Drain(context.Background()); !errors.Is(err, ErrLost) {
+					t.Errorf("a drain gave %v", err)
+				}
+			})
+		}
+		drains.Wait()
+	})
 }

@@ -71,13 +71,18 @@ func (c *Cache) longRequest(ctx context.Context, do func(context.Context) error)
 }
 
 // withMark marks what the store lacks, and calls then while the store has exactly that.
+// Once the log has failed only leave may mark, or a round could run beside the bypass.
 func (c *Cache) withMark(ctx context.Context, then func() error) error {
+	h := c.holdings
+	failed := h.Log.Err() != nil
 	for c.marking || !c.started {
 		if err := c.mu.Await(ctx); err != nil {
 			return err
 		}
 	}
-	h := c.holdings
+	if err := h.Log.Err(); err != nil && !failed {
+		return err
+	}
 	c.marking = true
 	defer func() {
 		c.marking = false
