@@ -120,8 +120,8 @@ func (s *Store) admit(d descriptor.Descriptor) error {
 	case o.Size > d.Size && o.ReadOnly:
 		return fmt.Errorf("it has %d bytes, and a read-only disk cannot grow", d.Size)
 	case w != nil && (w.Machine != o.Machine || o.Machine == "") && o.TakeOver != d.Claim:
-		return fmt.Errorf("%w: it is in use by %.64q since %s; stop it there, or, only if that cannot be done, open it for writing with --take-over %s",
-			syscall.EBUSY, w.Host, w.Since.Format(time.RFC3339), d.Claim)
+		return descriptor.OtherWriter(fmt.Errorf("%w: it is in use by %.64q since %s; stop it there, or, only if that cannot be done, open it for writing with --take-over %s",
+			syscall.EBUSY, w.Host, w.Since.Format(time.RFC3339), d.Claim))
 	}
 	return descriptor.CheckShape(max(o.Size, d.Size), d.BlockSize)
 }

@@ -115,6 +115,9 @@ func (s *Store) Requests() Requests { return Requests(s.bucket.Counts()) }
 // ErrUnavailable marks a failure that may pass, such as an outage or throttling.
 var ErrUnavailable = bucket.ErrUnavailable
 
+// ErrOtherWriter marks a failure because another process has claimed the disk.
+var ErrOtherWriter = descriptor.ErrOtherWriter
+
 // Outage returns why requests keep failing, until one succeeds. It never waits.
 func (s *Store) Outage() error { return s.bucket.Outage() }
 

@@ -17,6 +17,7 @@ const (
 	exitSuccess = 0
 	exitFailure = 1
 	exitUsage   = 2
+	exitOusted  = 3 // of a service whose restart could take a disk from its new writer
 )
 
 func main() { os.Exit(execute(newRootCommand(), os.Args[1:])) }

@@ -3,10 +3,12 @@ package main
 import (
 	"errors"
 	"fmt"
+	"os"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"coalesced/backend/s3"
 	"coalesced/internal/service/config"
 	"coalesced/internal/service/daemon"
 )
@@ -24,7 +26,8 @@ the file. Sizes are binary: 64M, 64MB and 64MiB are all 67108864 bytes.
 Turn a switch off with =false, as in --direct-io=false.
 
 SIGTERM or SIGINT drains the buffer and stops. The exit status is 0 only if the
-backing store then holds everything, and was not deleted or replaced.`,
+backing store then holds everything, and was not deleted or replaced. Under
+systemd it is 3 if a disk in a bucket has another writer, and there is no restart.`,
 		Example: `  coalesced serve --backing disk.img --size 1GiB
   coalesced serve --backing disk.img --attach /dev/nbd0
   coalesced serve --backing /dev/md0 --journal /var/lib/coalesced/md0.journal
@@ -38,14 +41,18 @@ backing store then holds everything, and was not deleted or replaced.`,
 			return usageError(errors.Join(daemon.CheckActivation(), err))
 		}
 		err = daemon.Run(cmd.Context(), cfg, releaseVersion(), cmd.OutOrStdout())
+		ousted := errors.Is(err, s3.ErrOtherWriter) && os.Getenv("NOTIFY_SOCKET") != ""
 		switch {
 		case errors.Is(err, daemon.ErrLogged):
-			return errReported
-		case err != nil && cfg.LogFormat == "json":
+		case err != nil && (cfg.LogFormat == "json" || ousted):
 			cfg.Logger().Error("cannot start", "error", err)
-			return errReported
+		default:
+			return err
 		}
-		return err
+		if ousted {
+			return exitStatusError(exitOusted)
+		}
+		return errReported
 	}
 	return cmd
 }

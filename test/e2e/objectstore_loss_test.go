@@ -3,12 +3,15 @@ package e2e
 import (
 	"bytes"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
 
+	"coalesced/internal/nbdwire"
 	"coalesced/internal/service/control"
 	"coalesced/test/nbdtest"
+	"coalesced/test/testenv"
 )
 
 const lostSize = 32 << 20
@@ -141,4 +144,20 @@ func TestMaxLagKeepsUpWithWritesThatNeverPause(t *testing.T) {
 			t.Errorf("the disk has %d steps, and begins with %d", steps, disk[0])
 		}
 	})
+}
+
+// systemd restarts a service after any other failure, and that would claim the disk once it is free.
+func TestOustedServiceExitsSoThatItStaysDown(t *testing.T) {
+	a := newBucketDisk(t, false)
+	b := a.another()
+	a.env = append(a.env, "NOTIFY_SOCKET="+testenv.SocketPath(t))
+	old, c := a.serve("--size", "1MiB")
+	b.serve(b.takeOverFlags()...)
+	if c.Write(0, noise(1, 4096), nbdwire.FlagFUA) == nil || old.wait() != 3 {
+		t.Errorf("the old daemon has taken a write, or exited with %d", old.wait())
+	}
+	a.run(3, "in use by", "serve")
+	if !regexp.MustCompile(`(?m)^RestartPreventExitStatus=.*\b3\b`).Match(readFile(t, repository+"/systemd/coalesced@.service")) {
+		t.Error("the unit would be restarted")
+	}
 }

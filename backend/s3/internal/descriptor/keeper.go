@@ -13,8 +13,19 @@ import (
 	"coalesced/backend/s3/internal/bucket"
 )
 
-// ErrLost is for good.
-var ErrLost = errors.New("this process is no longer the disk's writer")
+var (
+	// ErrOtherWriter marks an error whose cause is that someone else has, or had, the disk.
+	ErrOtherWriter = errors.New("the disk has another writer")
+	// ErrLost is for good.
+	ErrLost = OtherWriter(errors.New("this process is no longer the disk's writer"))
+)
+
+type otherWriter struct{ error }
+
+func (e otherWriter) Unwrap() []error { return []error{e.error, ErrOtherWriter} }
+
+// OtherWriter marks err, and leaves its text as it is.
+func OtherWriter(err error) error { return otherWriter{err} }
 
 // maxRaces is how often in a row a conditional PUT may lose.
 const maxRaces = 100
@@ -150,7 +161,7 @@ func (k *Keeper) Take(ctx context.Context, name string, writer Writer, size int6
 		case d.Claim == name:
 			return nil
 		case d.Claim != found.Claim || !bytes.Equal(d.Note, found.Note):
-			return errors.New("the disk is in use: another writer has claimed or changed it just now")
+			return OtherWriter(errors.New("the disk is in use: another writer has claimed or changed it just now"))
 		case d.Number == math.MaxUint32:
 			return errors.New("the disk has been started as often as its format allows: copy it to a new one")
 		case d.Writer != nil:
