@@ -18,7 +18,7 @@ const freePasses = 3
 
 // states makes the consistent states of a store that keeps one. The Disk's lock guards it.
 type states struct {
-	keeper  backend.StateKeeper // nil for any other store, and once each sync is such a state
+	keeper  backend.StateKeeper // nil for any other store
 	making  bool
 	running int // changes that were let in, and may have let go of the lock
 
@@ -48,6 +48,7 @@ func (s *states) noteIf(changed bool) bool {
 // change is locked for a write, a trim or a zero.
 func (d *Disk) change(offset, length int64, do func(address.Span) error) error {
 	return d.locked(offset, length, func(s address.Span) error {
+		defer d.requests.end(d.requests.begin())
 		for d.writer.Held {
 			d.mu.Wait()
 		}
@@ -155,16 +156,10 @@ func (d *Disk) shrink(ctx context.Context) error {
 
 // leaveJournal is called once the store has every flushed write, and will from then on.
 func (d *Disk) leaveJournal() error {
-	keeper := d.states.keeper
-	if keeper == nil {
-		return nil
+	if d.states.keeper != nil {
+		d.states.keeper.SyncWorkingOnly(false)
 	}
-	keeper.SyncWorkingOnly(false)
-	if err := d.record(context.Background(), time.Now()); err != nil {
-		return err
-	}
-	d.states.keeper, d.states.unrecorded, d.states.recent = nil, time.Time{}, time.Time{}
-	return nil
+	return d.record(context.Background(), time.Now())
 }
 
 // limitLag begins a consistent state before the last one lacks a change of that age.

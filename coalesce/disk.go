@@ -40,6 +40,8 @@ type Disk struct {
 	log    *commit.Log // nil without a journal, and during recovery
 	states states
 
+	requests requests
+
 	life context.Context // ends at Close
 	end  context.CancelCauseFunc
 }
@@ -182,6 +184,7 @@ func (d *Disk) Sync() error { return d.SyncRange(0, d.layout.Size) }
 // only the blocks that the range touches, or a flush that waits with it.
 func (d *Disk) SyncRange(offset, length int64) error {
 	return d.locked(offset, length, func(s address.Span) error {
+		defer d.requests.end(d.requests.begin())
 		switch {
 		case d.durable():
 			return nil

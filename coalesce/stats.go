@@ -50,6 +50,9 @@ type Stats struct {
 	ConsistentPause  time.Duration
 	UnrecordedSince  time.Time
 
+	// LongestWait is the age of the oldest write, trim, zero or flush that has not returned.
+	LongestWait time.Duration
+
 	// The present state.
 	DirtyBytes       int64 // buffered, and not yet durable in the backing store
 	NotDurableBytes  int64 // the part of DirtyBytes that a power cut would lose
@@ -75,7 +78,7 @@ func (d *Disk) Stats() Stats {
 		StoreSyncs: calls.Syncs, StoreErrors: calls.Errors + out.SyncErrors,
 		DirtyBytes: dirty, NotDurableBytes: dirty, Durable: d.durable(), FailingBlocks: int64(out.FailingBlocks),
 		ConsistentStates: d.states.made, ConsistentPause: d.states.pause, UnrecordedSince: d.states.unrecorded,
-		DrainTime: d.queue.DrainTime(), Err: cmp.Or(d.queue.Err(), d.reader.Err()),
+		LongestWait: d.requests.longest(), DrainTime: d.queue.DrainTime(), Err: cmp.Or(d.queue.Err(), d.reader.Err()),
 	}
 	if d.log != nil {
 		j := d.log.Counts()

@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -101,20 +102,30 @@ func (c *Snapshots) change(ctx context.Context, prepare func(descriptor.Descript
 	})
 }
 
+// Check reports why Create would refuse a name.
+func (c *Snapshots) Check(ctx context.Context, name string) error {
+	d, _, err := c.store.keeper.Fetch(ctx)
+	return c.store.explain(cmp.Or(err, admitName(d, name)))
+}
+
+func admitName(d descriptor.Descriptor, name string) error {
+	switch {
+	case d.Snapshot(name) >= 0:
+		return fmt.Errorf("there is a snapshot %q already: %w", name, fs.ErrExist)
+	case len(d.Snapshots) >= descriptor.MaxSnapshots:
+		return fmt.Errorf("a disk can have %d snapshots: delete one first", descriptor.MaxSnapshots)
+	}
+	return descriptor.CheckSnapshotName(name)
+}
+
 // Create gives a name to the last consistent state.
 func (c *Snapshots) Create(ctx context.Context, name string) (Snapshot, error) {
-	if err := descriptor.CheckSnapshotName(name); err != nil {
-		return Snapshot{}, err
-	}
 	made := descriptor.Snapshot{Name: name, Created: time.Now().UTC()}
 	add := func(d *descriptor.Descriptor) (err error) {
-		switch at := d.Snapshot(name); {
-		case at >= 0 && d.Snapshots[at].Created.Equal(made.Created):
+		if at := d.Snapshot(name); at >= 0 && d.Snapshots[at].Created.Equal(made.Created) {
 			return nil
-		case at >= 0:
-			return fmt.Errorf("there is a snapshot %q already: %w", name, fs.ErrExist)
-		case len(d.Snapshots) >= descriptor.MaxSnapshots:
-			return fmt.Errorf("a disk can have %d snapshots: delete one first", descriptor.MaxSnapshots)
+		} else if err := admitName(*d, name); err != nil {
+			return err
 		}
 		made.State, err = stateOf(*d, "")
 		d.Snapshots = append(d.Snapshots, made)

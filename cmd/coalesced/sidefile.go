@@ -18,22 +18,22 @@ import (
 )
 
 // addVolumeFlags gives cmd the settings of serve that locate a disk, and returns a function
-// that resolves them. The side file, "journal" or "cache", may also be the one argument.
-func addVolumeFlags(cmd *cobra.Command, sides ...string) func(args []string) (volume.Spec, error) {
+// that resolves them. The first of the others that it shows, such as "journal", may also be the one argument.
+func addVolumeFlags(cmd *cobra.Command, others ...string) func(args []string) (volume.Spec, error) {
 	cmd.Args = cobra.MaximumNArgs(1)
 	flags := cmd.Flags()
 	settings := config.New(flags)
-	shown := slices.Concat(sides, []string{"backing", "state-dir", "block-size", "write-mode", "request-cost", "direct-io", "take-over", "s3-allow-unsafe", "s3-host-style"})
+	shown := slices.Concat(others, []string{"backing", "state-dir", "block-size", "write-mode", "request-cost", "direct-io", "take-over", "s3-allow-unsafe", "s3-host-style"})
 	flags.VisitAll(func(f *pflag.Flag) {
 		f.Hidden = !slices.Contains(shown, f.Name) && !strings.HasPrefix(f.Name, "upstream-")
 	})
 	file := flags.String("config", "", "take the settings from this `FILE`")
 	return func(args []string) (volume.Spec, error) {
 		if len(args) == 1 {
-			if flags.Changed(sides[0]) {
-				return volume.Spec{}, usageError(fmt.Errorf("the %s is given twice", sides[0]))
+			if flags.Changed(others[0]) {
+				return volume.Spec{}, usageError(fmt.Errorf("the %s is given twice", others[0]))
 			}
-			if err := flags.Set(sides[0], args[0]); err != nil {
+			if err := flags.Set(others[0], args[0]); err != nil {
 				return volume.Spec{}, usageError(err)
 			}
 		}

@@ -73,11 +73,13 @@ func (k *Keeper) RecordConsistent(ctx context.Context, moment time.Time) error {
 			return err
 		}
 	}
-	if hold, wanted := ctx.Value(holdKey{}).(func()); wanted {
-		hold()
-	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
+	if ctx.Value(holdKey{}) != nil {
+		for k.held = true; k.running > 0; {
+			k.moved.Wait()
+		}
+	}
 	k.moment = moment
 	return nil
 }
@@ -109,31 +111,4 @@ func (k *Keeper) Standing(unrecorded time.Time) Standing {
 		s.Lacks = time.Time{}
 	}
 	return s
-}
-
-// holdKey marks the drain that Hold has asked for, among those that may be under way.
-type holdKey struct{}
-
-// Hold has drain make a consistent state, by a call of RecordConsistent with the context that
-// it is given. No change reaches the store from then until release is called.
-// There may be only one hold at a time.
-func (k *Keeper) Hold(ctx context.Context, drain func(context.Context) error) (release func(), err error) {
-	hold := func() {
-		k.mu.Lock()
-		defer k.mu.Unlock()
-		for k.held = true; k.running > 0; {
-			k.moved.Wait()
-		}
-	}
-	release = func() {
-		k.mu.Lock()
-		defer k.mu.Unlock()
-		k.held = false
-		k.moved.Broadcast()
-	}
-	if err := drain(context.WithValue(ctx, holdKey{}, hold)); err != nil {
-		release()
-		return nil, err
-	}
-	return release, nil
 }

@@ -40,13 +40,13 @@ type bucket struct {
 func (s Spec) objectOptions() s3.Options {
 	return s3.Options{
 		Size: s.Size, BlockSize: s.Buffer.BlockSize, ReadOnly: s.ReadOnly, TakeOver: s.TakeOver, AllowUnsafe: s.AllowUnsafe,
-		HostStyle: s.HostStyle, Timeout: s.Upstream.Timeout, OnProgress: s.progress(Preparing), Logger: s.logger(),
+		HostStyle: s.HostStyle, Snapshot: s.Snapshot, Timeout: s.Upstream.Timeout, OnProgress: s.progress(Preparing), Logger: s.logger(),
 	}
 }
 
 func (s Spec) validateBucket() error {
 	switch {
-	case !s3.IsURI(s.Backing) && (s.TakeOver != "" || s.AllowUnsafe || s.HostStyle):
+	case !s3.IsURI(s.Backing) && (s.TakeOver != "" || s.AllowUnsafe || s.HostStyle || s.Snapshot != ""):
 		return errors.New("it applies only to an s3:// backing store")
 	case !s3.IsURI(s.Backing):
 		return nil

@@ -34,6 +34,7 @@ type Spec struct {
 	TakeOver    string
 	AllowUnsafe bool
 	HostStyle   bool
+	Snapshot    string // is served in place of the disk, and needs ReadOnly
 
 	Cache       string // a path, or empty for none
 	CacheSize   int64  // 0 to leave it as it is, or to use all of a blank
@@ -80,6 +81,8 @@ func (s Spec) Validate() error {
 		return errors.New("a size cannot be negative")
 	case s.Journal == "" && s.JournalSize != 0:
 		return errors.New("a journal size is given, but no journal")
+	case s.Snapshot != "" && s.Journal+s.Cache != "":
+		return errors.New("a snapshot is served with no journal or cache: give --backing in place of the disk's settings")
 	case s.Journal != "" && s.ReadOnly:
 		return errors.New("a read-only disk takes no journal: leave one of the two out")
 	case s.Journal == s.Backing:

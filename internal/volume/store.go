@@ -121,7 +121,7 @@ func (s *store) identify(given side) (err error) {
 func (s *store) mark(change func(*continuity.Marker)) error {
 	return s.marks.Amend(func(m *continuity.Marker) {
 		change(m)
-		m.Run, m.Overwritten, m.Rest = s.markedRun, false, continuity.Rest{}
+		m.Run, m.Overwritten, m.Held, m.Rest = s.markedRun, false, false, continuity.Rest{}
 	})
 }
 

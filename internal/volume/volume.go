@@ -9,6 +9,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"sync"
 	"sync/atomic"
 
 	"coalesced/backend"
@@ -43,6 +44,7 @@ type Volume struct {
 	buffer  *bufferfile.File
 	watch   watch
 	calls   calls
+	holding sync.Mutex
 	forgot  atomic.Bool // the client no longer waits for the next process
 }
 
@@ -183,8 +185,10 @@ func (v *Volume) TakenOver() <-chan error { return v.store.takenOver }
 // ObjectRequests returns nil unless the backing store is an object store.
 func (v *Volume) ObjectRequests() *s3.Requests { return v.store.requests() }
 
-// Close drains the buffer, but no cache, and closes the files.
+// Close drains the buffer, but no cache, and closes the files. It waits for the end of a Hold.
 func (v *Volume) Close() error {
+	v.holding.Lock()
+	defer v.holding.Unlock()
 	err := v.Disk.Close()
 	_, side := v.Look() // the next start must know what became of the store
 	whole, copied := v.side != nil, false

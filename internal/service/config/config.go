@@ -71,6 +71,7 @@ type Config struct {
 	TakeOver      string
 	S3AllowUnsafe bool
 	S3HostStyle   bool
+	Snapshot      string
 
 	LockMemory bool
 	Record     string
@@ -98,6 +99,7 @@ func (c *Config) Load(file string) error {
 			return err
 		}
 	}
+	c.ReadOnly = c.ReadOnly || c.Snapshot != ""
 	if err := c.validate(); err != nil {
 		return err
 	}
@@ -161,6 +163,7 @@ func (c *Config) Volume(logger *slog.Logger) (volume.Spec, error) {
 		Name:     DisplayName(c.Backing),
 		Size:     c.Size,
 		ReadOnly: c.ReadOnly,
+		Snapshot: c.Snapshot,
 		NoDirect: !c.DirectIO,
 		ForceRaw: c.ForceRaw,
 		Upstream: backend.UpstreamOptions{

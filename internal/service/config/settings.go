@@ -74,6 +74,7 @@ func (c *Config) define() {
 	c.add("upstream-key", path{&c.UpstreamKey}, "PEM key of that certificate")
 
 	c.add("take-over", text{&c.TakeOver}, "take a disk in a bucket from the writer that has this `CLAIM`, which a refused start names")
+	c.add("snapshot", text{&c.Snapshot}, "serve the snapshot of this `NAME` read-only, in place of the disk in a bucket")
 	c.add("s3-allow-unsafe", toggle(&c.S3AllowUnsafe, false),
 		"accept an object store without conditional writes or checksums; a late request or a second writer can then damage the disk")
 	c.add("s3-host-style", toggle(&c.S3HostStyle, false), "name the bucket in the endpoint's host, as BUCKET.HOST, instead of in the path")

@@ -57,7 +57,9 @@ func (c *Config) socketStem() string {
 	}
 	stem := unsafeInStem.ReplaceAllString(cmp.Or(c.Name, filepath.Base(backing)), "_")
 	stem = stem[:min(len(stem), maxStemLength)]
-	if stem == c.Name && listen == "" {
+	if c.Snapshot != "" {
+		backing += "\x00" + c.Snapshot
+	} else if stem == c.Name && listen == "" {
 		return stem
 	}
 	return fmt.Sprintf("%s-%.4x", stem, sha256.Sum256([]byte(backing+"\x00"+listen)))

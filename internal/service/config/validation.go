@@ -99,6 +99,11 @@ func (c *Config) validateVolume() error {
 		{"take-over", func() { spec.TakeOver = whole.TakeOver }},
 		{"s3-allow-unsafe", func() { spec.AllowUnsafe = whole.AllowUnsafe }},
 		{"s3-host-style", func() { spec.HostStyle = whole.HostStyle }},
+		{"snapshot", func() {
+			if spec.Snapshot = whole.Snapshot; spec.Snapshot != "" {
+				spec.ReadOnly = true
+			}
+		}},
 		{"journal", func() { spec.Journal = whole.Journal }},
 		{"journal-size", func() { spec.JournalSize = whole.JournalSize }},
 		{"cache", func() { spec.Cache = whole.Cache }},

@@ -33,6 +33,10 @@ var (
 	ErrNotOwner = errors.New("try again as that user, or with sudo")
 )
 
+type unserved struct{ error }
+
+func (unserved) Is(target error) bool { return target == ErrNoDaemon }
+
 // Client talks to the daemon on one control socket.
 type Client struct{ Path string }
 
@@ -49,39 +53,60 @@ func (c Client) Drain(ctx context.Context) (Status, error) {
 	return c.call(ctx, http.MethodPost, "/drain")
 }
 
-func (c Client) call(ctx context.Context, method, path string) (Status, error) {
+func (c Client) call(ctx context.Context, method, path string) (status Status, err error) {
+	if err = c.exchange(ctx, method, path, &status); err == nil && status.State == "" {
+		return Status{}, c.foreign()
+	}
+	return status, err
+}
+
+// exchange decodes the answer into reply.
+func (c Client) exchange(ctx context.Context, method, path string, reply any) error {
+	return c.converse(ctx, method, path, func(_ *net.UnixConn, answers *json.Decoder) error {
+		if answers.Decode(reply) != nil {
+			return cmp.Or(ctx.Err(), c.foreign())
+		}
+		return nil
+	})
+}
+
+// converse calls read once the daemon has accepted a request.
+func (c Client) converse(ctx context.Context, method, path string, read func(*net.UnixConn, *json.Decoder) error) error {
 	request, err := http.NewRequestWithContext(ctx, method, "http://coalesced"+path, nil)
 	if err != nil {
-		return Status{}, err
+		return err
 	}
 	// An http.Transport would lose the greeting of a wrong socket that speaks first.
 	conn, err := new(net.Dialer).DialContext(ctx, "unix", c.Path)
 	if err != nil {
-		return Status{}, c.explain(err)
+		return c.explain(err)
 	}
 	defer func() { _ = conn.Close() }()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	request.Close = true
 	if err := request.Write(conn); err != nil {
-		return Status{}, c.explain(cmp.Or(ctx.Err(), err))
+		return c.explain(cmp.Or(ctx.Err(), err))
 	}
-	response, err := http.ReadResponse(bufio.NewReader(conn), request)
+	response, err := http.ReadResponse(bufio.NewReader(conn), request) //nolint:bodyclose // that would read it to its end; conn is closed
 	if err != nil {
-		return Status{}, c.explain(cmp.Or(ctx.Err(), err))
+		return c.explain(cmp.Or(ctx.Err(), err))
 	}
-	defer func() { _ = response.Body.Close() }()
-	body, err := io.ReadAll(io.LimitReader(response.Body, maxReply))
-	if err != nil {
-		return Status{}, c.explain(cmp.Or(ctx.Err(), err))
+	body := io.LimitReader(response.Body, maxReply)
+	switch response.StatusCode {
+	case http.StatusOK:
+		return read(conn.(*net.UnixConn), json.NewDecoder(body))
+	case http.StatusServiceUnavailable:
+		text, err := io.ReadAll(body)
+		if err != nil {
+			return c.explain(cmp.Or(ctx.Err(), err))
+		}
+		return errors.New(strings.TrimSpace(string(text)))
 	}
-	if response.StatusCode == http.StatusServiceUnavailable {
-		return Status{}, errors.New(strings.TrimSpace(string(body)))
-	}
-	var status Status
-	if response.StatusCode != http.StatusOK || json.Unmarshal(body, &status) != nil || status.State == "" {
-		return Status{}, fmt.Errorf("%q is not a control socket of coalesced", c.Path)
-	}
-	return status, nil
+	return c.foreign()
+}
+
+func (c Client) foreign() error {
+	return fmt.Errorf("%q is not a control socket of coalesced, or of a release that is too old for this command", c.Path)
 }
 
 func (c Client) explain(err error) error {
@@ -162,7 +187,7 @@ func (s Search) Find(ctx context.Context) (Client, error) {
 			title = "no answer"
 		}
 		fmt.Fprintf(&running, "\n  --control %s  (%s)", a.Path, title)
-		if disk == "" || disk == a.Status.Name || disk == a.Status.Backing || backing == a.Status.Backing {
+		if disk == "" || disk == a.Status.Name || a.Status.Snapshot == "" && (disk == a.Status.Backing || backing == a.Status.Backing) {
 			matches = append(matches, a.Client)
 		}
 	}
@@ -175,7 +200,7 @@ func (s Search) Find(ctx context.Context) (Client, error) {
 		return Client{}, fmt.Errorf("%w in %s: if it has stopped, its log says why; otherwise use sudo for the system's daemons, "+
 			"or give the --control that the daemon was started with", ErrNoDaemon, s.Dir)
 	case len(matches) == 0:
-		return Client{}, fmt.Errorf("no daemon serves %q; these are running:%s", disk, &running)
+		return Client{}, unserved{fmt.Errorf("no daemon serves %q; these are running:%s", disk, &running)}
 	}
 	return Client{}, fmt.Errorf("several daemons are running; give a disk's name or backing store, or one of:%s", &running)
 }

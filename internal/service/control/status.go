@@ -1,5 +1,5 @@
 // Package control is the daemon's control socket and its client: HTTP over an
-// owner-only Unix socket, with GET /status and POST /drain.
+// owner-only Unix socket. Handler lists the requests.
 package control
 
 import (
@@ -37,6 +37,7 @@ type Status struct {
 	Listen         string `json:"listen"`
 	Attach         string `json:"attach"`
 	ReadOnly       bool   `json:"read_only"`
+	Snapshot       string `json:"snapshot,omitempty"` // that is served in place of the disk
 	Scheduler      string `json:"scheduler"`
 	WriteMode      string `json:"write_mode"`
 	SizeBytes      int64  `json:"size_bytes"`
@@ -75,6 +76,7 @@ type Status struct {
 	Error            string `json:"error"`
 	SafeToPowerOff   bool   `json:"safe_to_power_off"`
 
+	Held            bool     `json:"held"` // write-back waits for a `snapshot run`
 	BackingInMemory bool     `json:"backing_in_memory"`
 	BackingLost     bool     `json:"backing_lost"`  // deleted, truncated or vanished; Error says which
 	DrainSeconds    float64  `json:"drain_seconds"` // an estimate; 0 until a write-back has been timed
@@ -194,6 +196,9 @@ func (s Status) Report() string {
 	if (s.State == Serving || s.State == Stopping) && !s.ReadOnly {
 		row("Survives a crash", "%s", s.survivalInWords())
 	}
+	if s.Held {
+		row("Write-back", "held until the command of `coalesced snapshot run` ends")
+	}
 	if s.Consistent != nil {
 		row("Machine lost now", "%s", s.Consistent.inWords())
 	}
@@ -214,6 +219,9 @@ func (s Status) Title() string {
 	title := fmt.Sprintf("%q", s.Backing)
 	if s.Name != "" {
 		title = fmt.Sprintf("%q on %s", s.Name, title)
+	}
+	if s.Snapshot != "" {
+		title += fmt.Sprintf(", snapshot %q", s.Snapshot)
 	}
 	if s.ReadOnly {
 		title += ", read-only"

@@ -31,7 +31,7 @@ func (d *daemon) serveAdmin(ctx context.Context) (metricsAddress string, stop fu
 	if err != nil {
 		return "", nil, fmt.Errorf("control socket: %w", err)
 	}
-	stopControl := d.serveHTTP(ctx, listener, control.Handler(d.freshStatus, d.drain), 0)
+	stopControl := d.serveHTTP(ctx, listener, control.Handler(controls{d}), 0)
 	if d.config.Metrics == "" {
 		return "", stopControl, nil
 	}
@@ -71,36 +71,13 @@ func (d *daemon) serveHTTP(ctx context.Context, listener net.Listener, handler h
 	}
 }
 
-func (d *daemon) drain(ctx context.Context) error {
-	d.mu.Lock()
-	vol := d.volume
-	d.mu.Unlock()
-	if vol == nil {
-		return errors.New("the disk is not ready yet: try again when `coalesced status` says serving")
-	}
-	err := vol.Drain(ctx)
-	if errors.Is(err, os.ErrClosed) {
-		return errors.New("the daemon is stopping: its exit status tells whether everything was saved")
-	}
-	if err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(ctx, checkPatience)
-	defer cancel()
-	// A script would go on to copy whatever is at the path now.
-	if err := d.freshHealth(ctx).store; err != nil {
-		return fmt.Errorf("the buffer has been written out, but %w", err)
-	}
-	return nil
-}
-
 // inspect returns the status and the figures behind it. It waits for no I/O.
 func (d *daemon) inspect() (control.Status, coalesce.Stats) {
 	cfg := d.config
 	s := control.Status{
 		Version: d.version, PID: os.Getpid(), UptimeSeconds: int64(time.Since(d.started).Seconds()),
 		Name: cfg.Name, Attach: cfg.Attach, Backing: config.DisplayName(cfg.Backing), Journal: config.DisplayName(cfg.Journal),
-		ReadOnly: cfg.ReadOnly, Scheduler: cfg.Scheduler, WriteMode: cfg.WriteMode, BufferBytes: cfg.Buffer,
+		ReadOnly: cfg.ReadOnly, Snapshot: cfg.Snapshot, Scheduler: cfg.Scheduler, WriteMode: cfg.WriteMode, BufferBytes: cfg.Buffer,
 		JournalInMemory: d.sideInMemory && cfg.Cache == "", BackingInMemory: d.storeInMemory,
 	}
 	if cfg.Cache != "" {
@@ -122,7 +99,7 @@ func (d *daemon) inspect() (control.Status, coalesce.Stats) {
 		if c := vol.CacheStats(); c != nil {
 			s.Cache.SetStats(*c)
 		}
-		s.Consistent = d.consistent(vol)
+		s.Consistent, s.Held = d.consistent(vol), vol.Held()
 		stats.Err = errors.Join(health.store, health.side, vol.Outage(), vol.Hung(hangPatience), stats.Err)
 	}
 	if d.sideInMemory || health.sideLost {
@@ -141,13 +118,6 @@ func (d *daemon) inspect() (control.Status, coalesce.Stats) {
 func (d *daemon) status() control.Status {
 	s, _ := d.inspect()
 	return s
-}
-
-func (d *daemon) freshStatus(ctx context.Context) control.Status {
-	ctx, cancel := context.WithTimeout(ctx, checkPatience)
-	defer cancel()
-	d.freshHealth(ctx)
-	return d.status()
 }
 
 func (d *daemon) snapshot() metrics.Snapshot {

@@ -51,6 +51,9 @@ type daemon struct {
 	activatedPaths              []string // of the Unix sockets that were inherited
 	checker                     checker
 
+	serving    context.Context // ends when a stop begins
+	endServing context.CancelFunc
+
 	notifying sync.Mutex // keeps the messages to systemd in the order of their snapshots
 
 	mu       sync.Mutex // never held across I/O
@@ -68,6 +71,8 @@ type daemon struct {
 // everything, and neither was taken away. It takes over the process's signals and memory settings for good.
 func Run(ctx context.Context, cfg *config.Config, version string, out io.Writer) error {
 	d := &daemon{config: cfg, version: version, started: time.Now(), state: control.Starting, listen: cfg.Listen}
+	d.serving, d.endServing = context.WithCancel(context.WithoutCancel(ctx))
+	defer d.endServing()
 	d.output = newOutput(cfg.Logger().Handler())
 	d.log = d.output.logger()
 	d.sideNoun, d.sidePath = cfg.SideFile()
@@ -256,6 +261,7 @@ func (d *daemon) stop(ctx context.Context, cause error, stopChecking func() heal
 	d.mu.Lock()
 	d.state = control.Stopping
 	d.mu.Unlock()
+	d.endServing()
 	d.notify("STOPPING=1")
 	last := d.output.lastWords()
 	if cause != nil {

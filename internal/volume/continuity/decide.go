@@ -146,6 +146,7 @@ func (f Facts) judgeAwaited() Refusal {
 		return Discarded
 	case !f.Awaits():
 		return None
+	case m.Store != f.Store.Identity && m.Held:
 	case m.Store != f.Store.Identity:
 		return Copied
 	case !f.Awaited.Is(m):
@@ -155,7 +156,7 @@ func (f Facts) judgeAwaited() Refusal {
 	case f.Store.Behind && (f.Awaited.Closed || !f.Awaited.Names):
 		return Discarded
 	}
-	return None // it is empty, or it was when it passed to another store
+	return None // the store is a whole copy, or the file is empty, or it was when it passed to another store
 }
 
 // untouched needs proof for a store that a stop has left whole, since others may use that.

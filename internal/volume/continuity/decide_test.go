@@ -67,6 +67,7 @@ var (
 	earlier     event = func(f *Facts) { f.Store.Reading = 49 }
 	remounted   event = func(f *Facts) { f.Buffer.Elsewhere = true }
 	noWitness   event = func(f *Facts) { f.Buffer.For = nil }
+	held        event = func(f *Facts) { f.Store.Marker.Held = true }
 	behind      event = func(f *Facts) { f.Store.Behind = true }
 	closed      event = func(f *Facts) { f.Given.Dirty, f.Given.Closed = false, true }
 	grown       event = func(f *Facts) { f.Store.Size++ }
@@ -120,6 +121,8 @@ func TestDecide(t *testing.T) {
 		"a bucket whose side file was emptied":    {[]event{behind, closed}, Discarded, nil},
 		"the same, and that is left out":          {[]event{behind, closed, leftOut}, Discarded, nil},
 		"the same, and it serves another disk":    {[]event{behind, passedOn, leftOut}, Discarded, nil},
+		"a copy that was made in a hold":          {events: []event{held, copied, leftOut, rebooted}},
+		"a kill in a hold":                        {[]event{held, leftOut}, NotGiven, nil},
 		"another daemon since":                    {[]event{otherRun}, None, ErrOtherRun},
 		"another's records in the ring":           {[]event{unmarked, ringEnded, newRing}, None, ErrRingUsed},
 		"the ring emptied by another":             {[]event{unmarked, drained, newRing}, None, ErrRingUsed},

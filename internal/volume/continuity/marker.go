@@ -37,7 +37,10 @@ type Marker struct {
 	// Overwritten is set once a run has seen another program replace the store's contents.
 	Overwritten bool  `json:"overwritten,omitempty"`
 	Run         int64 `json:"run,omitempty"`
-	Rest        Rest  `json:"rest,omitzero"`
+	// Held is set while the store is a consistent state and is kept from changing, so
+	// that a copy needs no side file.
+	Held bool `json:"held,omitempty"`
+	Rest Rest `json:"rest,omitzero"`
 
 	Count uint64 `json:"-"` // of the side file's stamp; it is kept apart, as it changes often
 }
