@@ -3,7 +3,7 @@ version: "2"
 run:
   timeout: 10m
   allow-parallel-runners: true
-  build-tags: [upgrades, host]
+  build-tags: [upgrades, host, lag]
 
 linters:
   default: standard

@@ -19,7 +19,7 @@ CLIENT_DEBS := nbdkit libnbd-bin qemu-utils fio
 GUEST_DEBS := qemu-system-x86 cpio kmod
 S3_DEBS := ceph-mon ceph-osd radosgw curl nbdkit-plugin-python python3-boto3
 TEST_DEBS := $(CLIENT_DEBS) $(GUEST_DEBS) $(S3_DEBS) gcc libc6-dev git mount util-linux \
-	e2fsprogs exfatprogs exfat-fuse man-db systemd \
+	e2fsprogs exfatprogs exfat-fuse man-db systemd sqlite3 \
 	prometheus:promtool nbd-server:nbd-server
 BENCH_DEBS := $(CLIENT_DEBS) $(GUEST_DEBS) $(S3_DEBS) e2fsprogs nbd-server:nbd-server
 
@@ -28,7 +28,7 @@ BENCH_DEBS := $(CLIENT_DEBS) $(GUEST_DEBS) $(S3_DEBS) e2fsprogs nbd-server:nbd-s
 AS_ROOT = $(if $(SUDO),$(SUDO) --preserve-env=GOPROXY$(comma)GOFLAGS$(comma)COALESCED_TEST_ALL env PATH='$(PATH)')
 comma := ,
 
-.PHONY: build bin/coalesced run test-tools test lint compat record-release upgrades powercut powercut-cache powercut-bugs kills takeovers host linux-6.12 fuzz search bench losses clean help
+.PHONY: build bin/coalesced run test-tools test lint compat record-release upgrades powercut powercut-cache powercut-bugs kills takeovers host linux-6.12 fuzz search bench losses lag servers clean help
 
 build: bin/coalesced ## Build bin/coalesced (the default)
 
@@ -90,6 +90,15 @@ powercut-cache: ## The same for a cache device and its store, from SEED (1) on, 
 
 losses: ## Simulate LOSSES (100,000) losses of the machine of a disk in a bucket, on all cores
 	COALESCED_LOSSES=$(LOSSES) COALESCED_SEED=$(SEED) GOGC=400 $(GO) test ./backend/s3 -run '^TestLostMachines$$' -count=1 -timeout 0 -v
+
+servers: test-tools ## Run the tests of buckets on MinIO and SeaweedFS, whose minio and weed must be in PATH
+	set -e; for server in minio seaweedfs; do \
+		COALESCED_S3=$$server $(GO) test ./backend/s3 -count=1; \
+		$(GO) test -exec "$(AS_ROOT) env COALESCED_S3=$$server" ./test/e2e -run 'ObjectStore|Snapshot|MaxLag' -count=1; \
+	done
+
+lag: ## Count the PUTs that max-lag costs on ext4-pgbench, with a cache in 4 GiB of memory
+	$(GO) test -tags lag ./backend/s3 -run '^TestWhatTheLagCosts$$' -count=1 -timeout 0 -v
 
 powercut-bugs: ## Put known bugs in, one at a time, and require the power cuts to catch each
 	GO='$(GO)' scripts/powercut-bugs

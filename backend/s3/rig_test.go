@@ -270,7 +270,11 @@ func (r *rig) objects() []string {
 
 func (r *rig) putObject(key string, data []byte) {
 	r.t.Helper()
-	if answer := r.server.Do(http.MethodPut, key, nil, data); answer.Status != http.StatusOK {
+	answer := r.server.Do(http.MethodPut, key, nil, data)
+	if answer.Status == 0 { // MinIO may close an idle connection just as it is used
+		answer = r.server.Do(http.MethodPut, key, nil, data)
+	}
+	if answer.Status != http.StatusOK {
 		r.t.Errorf("PUT %s: %d %s", key, answer.Status, answer.Body)
 	}
 }

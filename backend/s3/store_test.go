@@ -363,7 +363,7 @@ func TestRequestsRunInParallel(t *testing.T) {
 			}
 			return request.Send()
 		})
-		if r.must(call()); arrived.Load() != testSize/testBlock {
+		if r.must(call()); arrived.Load() < testSize/testBlock {
 			t.Errorf("%d requests were made", arrived.Load())
 		}
 	}

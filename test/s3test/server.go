@@ -100,15 +100,20 @@ func (s *Server) Stop() {
 }
 
 var shared = sync.OnceValues(func() (*Server, error) {
+	name := "/scripts/s3-server"
+	if os.Getenv("COALESCED_S3") != "" {
+		name += "-other"
+	}
 	for root := "."; len(root) < 30; root = filepath.Join(root, "..") {
-		if script, err := exec.LookPath(root + "/scripts/s3-server"); err == nil {
+		if script, err := exec.LookPath(root + name); err == nil {
 			return Start(script)
 		}
 	}
 	return nil, errors.New("scripts/s3-server is not above the working folder")
 })
 
-// Shared returns a server that lasts as long as the process.
+// Shared returns a server that lasts as long as the process. It is a Ceph, unless COALESCED_S3
+// names one of scripts/s3-server-other.
 func Shared(t testing.TB) *Server {
 	t.Helper()
 	testenv.Need(t, "ceph", "ceph-mon", "ceph-osd", "radosgw", "radosgw-admin", "curl")
