@@ -165,16 +165,20 @@ func (d *Disk) leaveJournal() error {
 // limitLag begins a consistent state before the last one lacks a change of that age.
 func (d *Disk) limitLag(lag time.Duration, logger *slog.Logger) {
 	const longestStep = 5 * time.Second
-	step, failing := min(lag/clockSteps, longestStep), false
+	step := min(lag/clockSteps, longestStep)
+	var failed time.Time // each try writes the whole buffer, so it is not repeated at once
 	d.mu.Every(step, func() {
-		if s := &d.states; s.unrecorded.IsZero() || time.Since(s.unrecorded)+step <= lag || s.making || d.mu.Closing() {
+		if s := &d.states; s.unrecorded.IsZero() || time.Since(s.unrecorded)+step <= lag || s.making || d.mu.Closing() ||
+			time.Since(failed) < lag/clockSteps {
 			return
 		}
 		err := d.drain(d.life)
-		if err != nil && !failing && !d.mu.Closing() {
+		if err != nil && failed.IsZero() && !d.mu.Closing() {
 			logger.Warn("no consistent state can be made; this is tried again", "error", err)
 		}
-		failing = err != nil
+		if failed = time.Now(); err == nil {
+			failed = time.Time{}
+		}
 	})
 }
 
