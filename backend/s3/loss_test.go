@@ -65,7 +65,7 @@ type life struct {
 
 // daemon is one run, in the layers of the real one.
 type daemon struct {
-	*coalesce.Disk
+	disk *coalesce.Disk
 	process
 	states  *consistent.Keeper
 	cache   *cache.Cache // nil without one
@@ -164,13 +164,13 @@ func (l *life) boot(side faultstore.Image) *daemon {
 		below, opts = d.cache, d.cache.Above()
 	default:
 	}
-	d.Disk, err = coalesce.Open(l.t.Context(), below, opts)
+	d.disk, err = coalesce.Open(l.t.Context(), below, opts)
 	must(l.t, err)
 	l.t.Cleanup(d.end)
 
 	disk := make([]byte, lossSize)
-	_, err = d.Disk.ReadAt(disk, 0)
-	must(l.t, errors.Join(err, l.history.judge(disk, never), d.Disk.Sync()))
+	_, err = d.disk.ReadAt(disk, 0)
+	must(l.t, errors.Join(err, l.history.judge(disk, never), d.disk.Sync()))
 	l.history.settle(disk)
 	d.link.with(func() { d.link.odds = []int{0, 8, 40}[l.choose.IntN(3)] })
 	l.serve(d)
@@ -237,7 +237,7 @@ func (l *life) serve(d *daemon) {
 
 // request is for the client's own part of the disk, which does not end where a block does.
 func (l *life) request(d *daemon, client int, random *rand.Rand) {
-	disk := d.Disk
+	disk := d.disk
 	const sectors = lossSize / address.SectorSize
 	bounds := [lossClients + 1]int{0, sectors/2 + 3, sectors}
 	first := bounds[client] + random.IntN(bounds[client+1]-bounds[client])
@@ -268,7 +268,7 @@ func (l *life) administer(ctx context.Context, d *daemon, random *rand.Rand) {
 	if random.IntN(2) == 0 {
 		snapshots, err = (&link{memory: l.memory, latency: 5 * time.Millisecond, odds: 40, lives: random.IntN(30)}).snapshots()
 	} else if random.IntN(2) == 0 {
-		err = d.Drain(ctx)
+		err = d.disk.Drain(ctx)
 	}
 	if err != nil {
 		return
@@ -283,7 +283,7 @@ func (l *life) administer(ctx context.Context, d *daemon, random *rand.Rand) {
 
 // promise returns the time before which status says that nothing flushed would be lost.
 func (d *daemon) promise() time.Time {
-	return cmp.Or(d.states.Standing(d.Stats().UnrecordedSince).Lacks, time.Now())
+	return cmp.Or(d.states.Standing(d.disk.Stats().UnrecordedSince).Lacks, time.Now())
 }
 
 // end kills the process. What its goroutines still do reaches nobody.
@@ -296,7 +296,7 @@ func (d *daemon) end() {
 }
 
 func (d *daemon) close() error {
-	err := d.Disk.Close()
+	err := d.disk.Close()
 	if d.cache != nil {
 		err = errors.Join(err, d.cache.Close())
 	}
@@ -334,7 +334,7 @@ func (l *life) restart(d *daemon) *daemon {
 	if l.choose.IntN(3) == 0 {
 		d.dismiss()
 		d.clients.Wait()
-		if began := time.Now(); errors.Join(d.close(), d.Store.Close()) == nil {
+		if began := time.Now(); errors.Join(d.close(), d.Close()) == nil {
 			l.history.flushed(began)
 			l.tally.stops.Add(1)
 		}

@@ -87,10 +87,11 @@ func TestAWriterDeletesWhatItDropsWithoutAListing(t *testing.T) {
 			if round%3 == 0 {
 				must(t, p.RecordConsistent(t.Context(), time.Now()))
 			}
-			if round%10 == 3 {
+			switch round % 10 {
+			case 3:
 				_, err := p.Snapshots().Create(t.Context(), "a")
 				must(t, err)
-			} else if round%10 == 8 {
+			case 8:
 				must(t, p.Snapshots().Delete(t.Context(), "a"))
 			}
 			if synctest.Wait(); len(m.audit()) > 0 {

@@ -216,7 +216,7 @@ func (s *Store) Extents(offset, length int64) (extents []backend.Extent, err err
 		}
 		extend(upTo, true)
 	}
-	return extents, nil
+	return extents, nil //nolint:nilerr // see the break
 }
 
 // wholeBlocks returns those that a range covers, the disk's partial last one too.

@@ -164,11 +164,12 @@ to its last consistent state. Without --yes it only says what would be lost.`,
 		return reportDiscard(out, volume.DiscardCache(cmd.Context(), spec, func(found *volume.CacheReport, fallout volume.Fallout) error {
 			if found != nil {
 				printCache(out, *found)
-				if found.State == volume.Clean {
+				switch {
+				case found.State == volume.Clean:
 					fmt.Fprintln(out, "Nothing in this cache would be lost.")
-				} else if fallout.BackTo.IsZero() && !fallout.Spared {
+				case fallout.BackTo.IsZero() && !fallout.Spared:
 					fmt.Fprintln(out, "All but the clean copies would be lost. That can cost the whole file system.")
-				} else {
+				default:
 					fmt.Fprintln(out, "All but the clean copies would be lost.")
 				}
 			}

@@ -33,9 +33,9 @@ var (
 	ErrNotOwner = errors.New("try again as that user, or with sudo")
 )
 
-type unserved struct{ error }
+type unservedError struct{ error }
 
-func (unserved) Is(target error) bool { return target == ErrNoDaemon }
+func (unservedError) Is(target error) bool { return target == ErrNoDaemon }
 
 // Client talks to the daemon on one control socket.
 type Client struct{ Path string }
@@ -200,7 +200,7 @@ func (s Search) Find(ctx context.Context) (Client, error) {
 		return Client{}, fmt.Errorf("%w in %s: if it has stopped, its log says why; otherwise use sudo for the system's daemons, "+
 			"or give the --control that the daemon was started with", ErrNoDaemon, s.Dir)
 	case len(matches) == 0:
-		return Client{}, unserved{fmt.Errorf("no daemon serves %q; these are running:%s", disk, &running)}
+		return Client{}, unservedError{fmt.Errorf("no daemon serves %q; these are running:%s", disk, &running)}
 	}
 	return Client{}, fmt.Errorf("several daemons are running; give a disk's name or backing store, or one of:%s", &running)
 }

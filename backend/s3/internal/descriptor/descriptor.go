@@ -189,7 +189,7 @@ func (d Descriptor) Encode() ([]byte, error) {
 		return nil, err
 	}
 	body := text[:len(text)-1]
-	text = append(body, ending(body)...)
+	text = slices.Concat(body, ending(body))
 	return text, checkBulk(text)
 }
 

@@ -20,12 +20,12 @@ var (
 	ErrLost = OtherWriter(errors.New("this process is no longer the disk's writer"))
 )
 
-type otherWriter struct{ error }
+type otherWriterError struct{ error }
 
-func (e otherWriter) Unwrap() []error { return []error{e.error, ErrOtherWriter} }
+func (e otherWriterError) Unwrap() []error { return []error{e.error, ErrOtherWriter} }
 
 // OtherWriter marks err, and leaves its text as it is.
-func OtherWriter(err error) error { return otherWriter{err} }
+func OtherWriter(err error) error { return otherWriterError{err} }
 
 // maxRaces is how often in a row a conditional PUT may lose.
 const maxRaces = 100
