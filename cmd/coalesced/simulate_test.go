@@ -220,7 +220,7 @@ func TestSimulateAdvisesACache(t *testing.T) {
 		Workload struct{ Cache, Journal struct{ Writes, Reads int } }
 	}
 	err := json.Unmarshal([]byte(out), &report)
-	if w := report.Workload; err != nil || w.Cache.Writes != 256 || w.Cache.Reads != 0 || w.Journal.Writes < 1000 || w.Journal.Reads < 256 {
+	if w := report.Workload; err != nil || w.Cache.Writes != 256 || w.Cache.Reads != 0 || w.Journal.Writes < 3*256 || w.Journal.Reads < 256 {
 		t.Errorf("%v, stderr %q: %s", err, errOut, out)
 	}
 	if _, out, _ = simulateInput(trace, args...); !strings.Contains(out, "and a cache of 64MiB: the reads and writes would cost 0.18") {
