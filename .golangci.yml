@@ -3,7 +3,7 @@ version: "2"
 run:
   timeout: 10m
   allow-parallel-runners: true
-  build-tags: [upgrades, host, lag]
+  build-tags: [upgrades, host, forecasts]
 
 linters:
   default: standard

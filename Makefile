@@ -28,7 +28,7 @@ BENCH_DEBS := $(CLIENT_DEBS) $(GUEST_DEBS) $(S3_DEBS) e2fsprogs nbd-server:nbd-s
 AS_ROOT = $(if $(SUDO),$(SUDO) --preserve-env=GOPROXY$(comma)GOFLAGS$(comma)COALESCED_TEST_ALL env PATH='$(PATH)')
 comma := ,
 
-.PHONY: build bin/coalesced run test-tools test lint compat record-release upgrades powercut powercut-cache powercut-bugs kills takeovers host linux-6.12 fuzz search bench losses lag servers clean help
+.PHONY: build bin/coalesced run test-tools test lint compat record-release upgrades powercut powercut-cache powercut-bugs kills takeovers host linux-6.12 forecasts fuzz search bench losses clean help
 
 build: bin/coalesced ## Build bin/coalesced (the default)
 
@@ -118,6 +118,9 @@ host: test-tools ## Boot and power off the guest with LVM and LUKS on a disk, su
 linux-6.12: GUEST_KERNEL := 6.12
 linux-6.12: test-tools ## Run the tests of attach on Linux 6.12, which is Debian 13's kernel
 	$(GUEST_TEST) -run '^Test(Attached|AttachRefuses|GuestUnits|GuestFollowsTheReadme|KernelDevices|HostKeepsTheLink)' $(ARGS)
+
+forecasts: ## Play the large traces to a daemon with a cache, and compare what simulate said
+	$(GO) test -tags forecasts ./test/e2e -run '^TestForecast' -count=1 -timeout 0 -v
 
 fuzz: ## Run each fuzz target for FUZZTIME (30s)
 	@set -e; for package in $$($(GO) list $(PACKAGES)); do \

@@ -69,14 +69,12 @@ e2fsck -fn /root/disk.img`)
 	t.Log(result.output)
 }
 
-func TestJournalKeepsCombiningUnderSQLite(t *testing.T) {
-	t.Parallel()
-	requests, err := tracefile.Read(filepath.Join(repository, "testdata", "traces", "ext4-sqlite.csv.gz"))
+// playTrace sends one request at a time. Each write takes the start of data.
+func playTrace(t *testing.T, s *server, path string, data []byte) {
+	t.Helper()
+	requests, err := tracefile.Read(path)
 	must(t, err)
-	s := startServer(t, "--backing", newImage(t, 2<<30), "--buffer", "16MiB", "--block-size", "256KiB",
-		"--write-mode", "whole", "--seed", "1", "--journal", filepath.Join(t.TempDir(), "journal"))
 	c := nbdtest.Connect(t, "unix", s.socket, nbdtest.Options{})
-	data := noise(1, 32<<20)
 	for _, r := range requests {
 		var flags nbdwire.Flags
 		if r.FUA {
@@ -97,6 +95,13 @@ func TestJournalKeepsCombiningUnderSQLite(t *testing.T) {
 		must(t, err)
 	}
 	must(t, c.Disconnect())
+}
+
+func TestJournalKeepsCombiningUnderSQLite(t *testing.T) {
+	t.Parallel()
+	s := startServer(t, "--backing", newImage(t, 2<<30), "--buffer", "16MiB", "--block-size", "256KiB",
+		"--write-mode", "whole", "--seed", "1", "--journal", filepath.Join(t.TempDir(), "journal"))
+	playTrace(t, s, filepath.Join(repository, "testdata", "traces", "ext4-sqlite.csv.gz"), noise(1, 32<<20))
 	s.stop()
 	ops, unbuffered := s.figure("block_ops"), s.figure("unbuffered_ops")
 	t.Logf("%d block operations for %d writes; %d with no buffer", ops, s.figure("writes"), unbuffered)
