@@ -95,6 +95,8 @@ pid=$(main_pid)
 test "$(main_pid)" != "$pid"
 (($(stat -f -c '%b * %S' /mnt/data) > 1 << 30))
 test "$(journalctl -b -o cat -u mnt-data.mount | grep -c -e ^Mounted -e ^Unmount)" = 1
+`
+	afterRemoval = `
 cp payload /mnt/data/third
 
 # After a crash, the chain brings the daemon and the device back.
@@ -146,7 +148,7 @@ func TestGuestFollowsTheReadmeAndPowersOffMounted(t *testing.T) {
 		Replace(manualBlock(t, "nbd-client.md", "Under systemd"))
 	upgrade := manualBlock(t, "upgrading.md", "New settings") + strings.ReplaceAll(manualBlock(t, "upgrading.md", "Growing the disk"), "2GiB", "1152MiB")
 	result := guest{systemd: true, files: []string{dist, payload}, disks: []string{srv, device}}.
-		run(t, beforeInstall+readmeSteps(t)+afterInstall+chain+afterChain, afterReboot+upgrade+afterUpgrade)
+		run(t, beforeInstall+readmeSteps(t)+afterInstall+chain+afterChain, afterReboot+upgrade+afterUpgrade+manualBlock(t, "cache.md", "Removing or resizing it")+afterRemoval)
 	wantMentions(t, result.output, "Safe to power off:", "keep the old version", "not removed, because disks are in use")
 	wantBytes(t, "the backing device", readFile(t, device), data)
 
@@ -169,7 +171,7 @@ func TestGuestFollowsTheReadmeAndPowersOffMounted(t *testing.T) {
 		}
 	}
 
-	// The backing file is checked alone: its journal is gone with the guest.
+	// The backing file is checked alone: its cache is gone with the guest.
 	backing := filepath.Join(dir, "data.img")
 	testenv.Run(t, "debugfs", "-R", "dump /data.img "+backing, srv)
 	testenv.Run(t, "e2fsck", "-fn", backing)
