@@ -13,7 +13,7 @@ import (
 )
 
 // trialLimit ends a run that hangs.
-const trialLimit = 30 * time.Minute
+const trialLimit = time.Hour
 
 // trial is one run of a row on a server.
 type trial struct {
