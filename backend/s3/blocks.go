@@ -23,11 +23,17 @@ func (s *Store) consult(read func(blockmap.Map) error) error {
 			return err
 		}
 		if m.Equal(s.live.get()) || last != nil && last.Error() == err.Error() {
-			return s.explainDamage(err)
+			// Another reader may have taken the new map up meanwhile.
+			if err := s.explainDamage(err); !errors.Is(err, errRefolded) && (s.opts.Snapshot == "" || m.Equal(s.live.get())) {
+				return err
+			}
 		}
 		last = err
 	}
 }
+
+// errRefolded says that the writer has given a snapshot new pages, which the live map has now.
+var errRefolded = errors.New("the snapshot has another map")
 
 // explainDamage looks whether someone else had the right to delete an object.
 func (s *Store) explainDamage(damage error) error {
@@ -37,6 +43,9 @@ func (s *Store) explainDamage(damage error) error {
 		return errors.Join(damage, err)
 	case name != "" && (now.Snapshot(name) < 0 || !now.Snapshots[now.Snapshot(name)].Created.Equal(s.created)):
 		return fmt.Errorf("the snapshot %q has been deleted", name)
+	case name != "" && !now.Snapshots[now.Snapshot(name)].Equal(s.live.get()):
+		s.live.reset(now.Snapshots[now.Snapshot(name)].Map)
+		return errRefolded
 	case name == "" && !s.claimed && now.Sequence != s.keeper.Stored().Sequence:
 		return errors.New("a writer has changed the disk since it was opened: open it again, or read a snapshot")
 	}

@@ -112,6 +112,7 @@ func (s *Store) admit(d descriptor.Descriptor) error {
 		state, err := stateOf(d, o.Snapshot)
 		if err == nil {
 			s.size, s.created = state.Size, d.Snapshots[d.Snapshot(o.Snapshot)].Created
+			s.found = "" // no writer has any bearing on it
 			s.live.reset(state.Map)
 		}
 		return err

@@ -391,7 +391,7 @@ func (l *life) checkSnapshots(wentBackTo []byte) {
 		p := still.start(Options{ReadOnly: true, Snapshot: s.Name})
 		disk := p.contents()
 		if l.kept[s.Name] == nil {
-			if l.kept[s.Name] = disk; !bytes.Equal(disk, wentBackTo) {
+			if l.kept[s.Name] = disk; !bytes.Equal(disk, wentBackTo) && !s.Moment.IsZero() {
 				must(l.t, l.history.judge(disk, s.Moment))
 			}
 		} else if !bytes.Equal(disk, l.kept[s.Name]) {

@@ -18,8 +18,8 @@ import (
 type Snapshot struct {
 	Name    string    `json:"name"`
 	Created time.Time `json:"created"`
-	// Moment is when the disk was as the snapshot shows it. It is zero for a disk of
-	// format 1 that was not stopped cleanly, which may be of no single moment.
+	// Moment is when the disk was as the snapshot shows it. It is zero for what an upgrade
+	// or a discard has kept, which may be of no single moment.
 	Moment time.Time `json:"moment,omitzero"`
 	Size   int64     `json:"size_bytes"`
 }

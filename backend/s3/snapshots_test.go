@@ -137,3 +137,68 @@ func TestAReaderThatAWriterHasOvertakenSaysSo(t *testing.T) {
 		wantError(t, err, "a writer has changed the disk")
 	})
 }
+
+func TestAReaderFollowsASnapshotToItsNewPages(t *testing.T) {
+	inBubble(t, func(t *testing.T) {
+		m, want := newMemory(t, 1), noise(1, 16*4096)
+		p := m.start(Options{Size: 16 * 4096, BlockSize: 4096})
+		p.write(0, want)
+		must(t, p.Sync())
+		p.write(0, want[:4096])
+		must(t, p.Close())
+		beside, err := (&link{memory: m}).snapshots()
+		must(t, err)
+		_, err = beside.Create(t.Context(), "a")
+		must(t, err)
+		reader, first := m.start(Options{ReadOnly: true, Snapshot: "a"}), m.descriptor().Snapshots[0].Map
+
+		p = m.start(Options{})
+		p.write(0, noise(2, len(want)))
+		must(t, p.Sync())
+		if synctest.Wait(); first.Equal(m.descriptor().Snapshots[0].Map) {
+			t.Fatal("the snapshot has not been folded")
+		}
+		if !bytes.Equal(reader.contents(), want) {
+			t.Error("the snapshot differs")
+		}
+
+		<-time.After(time.Second)
+		must(t, beside.Delete(t.Context(), "a"))
+		_, err = beside.Create(t.Context(), "a")
+		if must(t, err); m.start(Options{ReadOnly: true, Snapshot: "a"}).Identity() == reader.Identity() {
+			t.Error("a new snapshot of that name is taken for the old one")
+		}
+	})
+}
+
+func TestGoingBackKeepsTheWorkingState(t *testing.T) {
+	inBubble(t, func(t *testing.T) {
+		m := newFullSizeMemory(t).putSample("disk-v2")
+		working := m.start(Options{ReadOnly: true, Machine: "a"}).contents()
+		if m.goBack(); !bytes.Equal(m.start(Options{ReadOnly: true, Snapshot: "before-discard-2"}).contents(), working) {
+			t.Error("the snapshot differs")
+		}
+	})
+}
+
+func TestNewObjectsAreDeletedWithoutReadingOldSnapshots(t *testing.T) {
+	inBubble(t, func(t *testing.T) {
+		m := newMemory(t, 1)
+		p := m.start(Options{Size: 4 * 4096, BlockSize: 4096})
+		for i := range byte(20) {
+			p.write(0, noise(i, 4*4096))
+			must(t, p.Sync())
+			_, err := p.Snapshots().Create(t.Context(), fmt.Sprint(i))
+			must(t, err)
+		}
+		must(t, p.Close())
+		p = m.start(Options{})
+		for i := range byte(3) {
+			p.write(0, page(1+i))
+			must(t, p.Sync())
+		}
+		if synctest.Wait(); p.link.Counts().Get > 5 || len(m.audit()) > 0 {
+			t.Errorf("%+v, and %q are left", p.link.Counts(), m.audit())
+		}
+	})
+}

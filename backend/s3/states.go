@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -153,7 +154,8 @@ func (s *Store) SetNote(note []byte) error {
 }
 
 // Restore makes the disk a snapshot again or, for an empty name, its last consistent state.
-// In the same step it stores note, unless that is nil. The disk keeps its size. Restore
+// The latter keeps a working state that differs as a snapshot before-discard-N, if there is
+// room for one. In the same step it stores note, unless that is nil. The disk keeps its size. Restore
 // follows Start directly, and after an error the Store can only be closed.
 func (s *Store) Restore(name string, note []byte) error {
 	if err := s.checkWritable(); err != nil {
@@ -162,6 +164,7 @@ func (s *Store) Restore(name string, note []byte) error {
 	if note != nil && !json.Valid(note) {
 		return errNoteNotJSON
 	}
+	left := descriptor.Snapshot{Name: fmt.Sprint("before-discard-", s.keeper.Stored().Number), Created: time.Now().UTC()}
 	err := s.exclusively(s.life, func() error {
 		if s.changed() {
 			return errors.New("a disk that is being written cannot be restored")
@@ -173,6 +176,10 @@ func (s *Store) Restore(name string, note []byte) error {
 			}
 			if note != nil {
 				d.Note = slices.Clone(note)
+			}
+			if name == "" && d.Ahead != nil && admitName(*d, left.Name) == nil {
+				left.State = descriptor.State{Map: *d.Ahead, Size: d.Size}
+				d.Snapshots = append(d.Snapshots, left)
 			}
 			// Whatever it was, it is what the disk goes back to from now on.
 			if state.Moment.IsZero() {

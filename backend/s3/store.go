@@ -94,7 +94,7 @@ func (s *Store) Geometry() backend.Geometry {
 func (s *Store) Identity() string {
 	identity := "s3:id=" + s.id + ":" + s.location.String()
 	if s.opts.Snapshot != "" {
-		identity += "?snapshot=" + s.opts.Snapshot
+		identity += "?snapshot=" + s.opts.Snapshot + "&created=" + s.created.Format(time.RFC3339Nano)
 	}
 	return identity
 }

@@ -483,3 +483,20 @@ func TestAFullBucketSaysSoAndCanBeRead(t *testing.T) {
 	full.Store(false)
 	r.start(Options{Machine: "a"}).fill(1, 2)
 }
+
+func TestAnEmptyPageDoesNotHideADiskThatHasLostItsDescriptor(t *testing.T) {
+	r := newRig(t)
+	var lists atomic.Int32
+	r.kind = func(_ *rig, request *s3test.Request) s3test.Answer {
+		if request.Key != "" {
+			return request.Send()
+		}
+		page := "<IsTruncated>true</IsTruncated><NextContinuationToken>a</NextContinuationToken>"
+		if lists.Add(1) > 1 {
+			page = "<IsTruncated>false</IsTruncated><Contents><Key>" + r.prefix + ".coalesced-1/b</Key><ETag>a</ETag></Contents>"
+		}
+		return s3test.Answer{Status: http.StatusOK, Body: []byte("<ListBucketResult>" + page + "</ListBucketResult>")}
+	}
+	_, err := r.try(Options{Size: testSize})
+	r.wantError(err, "is missing")
+}

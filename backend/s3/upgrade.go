@@ -137,10 +137,8 @@ func (s *Store) upgrade(ctx context.Context, last *descriptor.Writer) error {
 		return err
 	}
 	kept := descriptor.Snapshot{Name: beforeUpgrade, Created: time.Now().UTC(), State: descriptor.State{Size: d.Size}}
-	if last == nil {
-		kept.Moment = kept.Created
-	}
-	// Only the caller knows whether a journal is awaited, so the consistent state is left to a Sync.
+	// Only the caller knows whether a journal is awaited, so the snapshot has no moment, and the
+	// consistent state is left to a Sync.
 	err = s.record(ctx, func(d *descriptor.Descriptor, m blockmap.Map) {
 		if kept.Map = m; d.Upgrade != nil {
 			d.Upgrade, d.OldObjects, d.Snapshots = nil, true, []descriptor.Snapshot{kept}

@@ -170,6 +170,9 @@ func (m *memory) finishUpgrade(opts Options, want []byte, before objects) {
 	if !bytes.Equal(m.start(Options{ReadOnly: true, Snapshot: beforeUpgrade}).contents(), want) {
 		t.Fatal("the snapshot differs")
 	}
+	if !m.descriptor().Snapshots[0].Moment.IsZero() {
+		t.Fatal("the snapshot has a moment, though it may need a journal")
+	}
 	snapshots, err := (&link{memory: m}).snapshots()
 	must(t, errors.Join(err, snapshots.Delete(t.Context(), beforeUpgrade)))
 	m.wantTidy()

@@ -172,6 +172,7 @@ to its last consistent state. Without --yes it only says what would be lost.`,
 				default:
 					fmt.Fprintln(out, "All but the clean copies would be lost.")
 				}
+				warnOfBucket(out, spec, found.Store)
 			}
 			return confirmDiscard(out, "cache", fallout, found != nil, *confirmed)
 		}))

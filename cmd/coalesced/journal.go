@@ -132,6 +132,7 @@ to its last consistent state. Without --yes it only says what would be lost.`,
 		return reportDiscard(out, volume.Discard(cmd.Context(), spec, func(loss volume.Loss) error {
 			if loss.Journal != nil {
 				printLoss(out, *loss.Journal)
+				warnOfBucket(out, spec, loss.Journal.Store)
 			}
 			return confirmDiscard(out, "journal", loss.Fallout, loss.Journal != nil, *confirmed)
 		}))

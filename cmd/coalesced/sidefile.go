@@ -76,6 +76,13 @@ func printRanges(w io.Writer, ranges []volume.Range) {
 	}
 }
 
+// warnOfBucket is for a discard that is not given the store which its side file names.
+func warnOfBucket(w io.Writer, spec volume.Spec, store string) {
+	if spec.Backing == "" && strings.HasPrefix(store, "s3:") {
+		fmt.Fprintln(w, "But its disk is in a bucket. If that still waits for it, all since the last consistent state would be lost: add --backing to see.")
+	}
+}
+
 // confirmDiscard follows the report of the side file, if one was found.
 func confirmDiscard(w io.Writer, side string, f volume.Fallout, found, confirmed bool) error {
 	switch {
@@ -87,7 +94,8 @@ func confirmDiscard(w io.Writer, side string, f volume.Fallout, found, confirmed
 		fmt.Fprintf(w, "The backing store waits for no %s.\n", side)
 	}
 	if !f.BackTo.IsZero() {
-		fmt.Fprintf(w, "The disk would go back to its last consistent state, of %s. All that was written since would be lost.\n", control.Moment(f.BackTo))
+		fmt.Fprintf(w, "The disk would go back to its last consistent state, of %s. All that was written since would be lost.\n"+
+			"Any part of that which the bucket has is kept as a snapshot before-discard-N, until you delete that.\n", control.Moment(f.BackTo))
 	}
 	if !confirmed {
 		return errors.New("nothing was changed: add --yes to discard")

@@ -127,7 +127,7 @@ func printSnapshots(w io.Writer, list []s3.Snapshot) error {
 
 func momentOf(s s3.Snapshot) string {
 	if s.Moment.IsZero() {
-		return "a crash, perhaps with blocks of different ages"
+		return "then, with blocks of different ages if it needed a journal or cache"
 	}
 	return control.Moment(s.Moment)
 }

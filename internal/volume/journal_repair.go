@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"coalesced/coalesce"
+	"coalesced/internal/evidence"
 	"coalesced/internal/journal"
 	"coalesced/internal/stamp"
 	"coalesced/internal/volume/continuity"
@@ -131,7 +132,8 @@ func Replay(ctx context.Context, spec Spec, opts ReplayOptions) (written int64, 
 	if err != nil {
 		return 0, err
 	}
-	disk, err := coalesce.Open(ctx, s.kind, s.options())
+	// The view keeps no states, since a store that is half replayed is in none.
+	disk, err := coalesce.Open(ctx, struct{ evidence.Store }{s.kind}, s.options())
 	if err != nil {
 		return 0, err
 	}

@@ -60,7 +60,7 @@ func (s *store) fallout(given *continuity.Side) (f Fallout) {
 	switch disowned := given != nil && given.ID == m.ID && m.Sequence == disownedSequence; {
 	case s.history == nil:
 	case given.Is(m) && !given.Dirty && !given.Damaged && !given.Closed: // the store is whole
-	case given != nil && given.Dirty && !given.Is(m) && !disowned:
+	case given != nil && given.ID != "" && !given.Closed && !given.Is(m) && !disowned:
 		f.Spared = true
 	default:
 		f.BackTo, _ = s.states.LastConsistent()
@@ -100,6 +100,8 @@ func discard(ctx context.Context, spec Spec, k *sideKind, given side, confirm fu
 	// The store comes first, since an empty side file would let it start as it is.
 	if err == nil && !fallout.BackTo.IsZero() {
 		err = s.goBack("")
+	} else if err == nil && awaits && !fallout.Spared && s.history != nil {
+		err = s.release(false) // an emptied side file would no longer show that the store is whole
 	}
 	if err == nil && given != nil {
 		err = given.explain(given.discard())

@@ -63,6 +63,9 @@ func Restore(ctx context.Context, spec Spec, name string, confirm func(snapshot 
 // Hold makes a consistent state, calls held, and keeps the backing store as it is until ctx
 // ends. An error says that it has not. A copy that is made meanwhile needs no side file.
 func (v *Volume) Hold(ctx context.Context, held func() error) error {
+	if v.store.history != nil {
+		return errors.New("a disk in a bucket has snapshots of its own: use `coalesced snapshot create`")
+	}
 	if !v.holding.TryLock() {
 		return errors.New("the backing store is held already, by another `coalesced snapshot run`")
 	}

@@ -3,14 +3,17 @@ package e2e
 import (
 	"bytes"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"coalesced/internal/nbdwire"
 	"coalesced/internal/service/control"
 	"coalesced/test/nbdtest"
+	"coalesced/test/s3test"
 	"coalesced/test/testenv"
 )
 
@@ -99,11 +102,14 @@ func TestObjectStoreIsNotServedMixedAfterItsSideFileWasEmptied(t *testing.T) {
 	eachSideFile(t, func(t *testing.T, m *bucketMachine, side string, flags func(*bucketMachine) []string) {
 		s, drained, _ := m.outrun(flags(m))
 		s.kill()
-		succeed(t, side, "discard", m.journal, "--yes")
+		if got := runCoalesced(t, side, "discard", m.journal, "--yes"); got.status != 0 || !strings.Contains(got.stdout, "is in a bucket") {
+			t.Fatalf("%+v", got)
+		}
 		m.run(1, side+" discard --backing", "serve", flags(m)...)
 		m.run(1, side+" discard --backing", "serve")
 		m.run(0, "go back", side+" discard", m.journal, "--yes")
 		m.wantDisk(drained)
+		m.run(0, "before-discard-", "snapshot list")
 	})
 }
 
@@ -117,6 +123,29 @@ func TestObjectStoreIsConsistentOnceItsSideFileIsWrittenOut(t *testing.T) {
 		}
 		m.another().wantDisk(newer)
 	})
+}
+
+func TestObjectStoreKeepsItsConsistentStateUntilAReplayHasEnded(t *testing.T) {
+	m := newBucketDisk(t, false)
+	s, c := m.serve("--size", "64MiB", "--journal", m.journal, "--buffer", "16MiB")
+	writeFlushed(t, c, bytes.Repeat([]byte{1}, 8<<20))
+	s.kill()
+	var mu sync.Mutex
+	moments := map[string]bool{}
+	m.proxy.Follow(func(r *s3test.Request) s3test.Answer {
+		if moment := regexp.MustCompile(`"moment":"[^"]*`).Find(r.Body); moment != nil {
+			mu.Lock()
+			moments[string(moment)] = true
+			mu.Unlock()
+		}
+		return r.Send()
+	})
+	m.run(0, "Replayed", "journal replay", m.journal, "--max-lag", "10ms", "--buffer", "512KiB")
+	mu.Lock()
+	defer mu.Unlock()
+	if len(moments) != 2 {
+		t.Errorf("want the old state and the replayed one: %v", moments)
+	}
 }
 
 func TestMaxLagKeepsUpWithWritesThatNeverPause(t *testing.T) {
@@ -160,4 +189,14 @@ func TestOustedServiceExitsSoThatItStaysDown(t *testing.T) {
 	if !regexp.MustCompile(`(?m)^RestartPreventExitStatus=.*\b3\b`).Match(readFile(t, repository+"/systemd/coalesced@.service")) {
 		t.Error("the unit would be restarted")
 	}
+}
+
+func TestObjectStoreIsSparedTheDiscardOfAnotherDisksEmptyJournal(t *testing.T) {
+	m, other := newBucketDisk(t, false), filepath.Join(diskDir(t), "other")
+	startServer(t, "--backing", newImage(t, 1<<20), "--journal", other, "--buffer", "1MiB").kill()
+	s, c := m.serve("--size", "1MiB", "--journal", m.journal)
+	writeFlushed(t, c, noise(1, 4096))
+	s.kill()
+	m.run(0, "would stay as it is", "journal discard", other, "--yes")
+	m.wantDisk(noise(1, 4096), "--journal", m.journal)
 }

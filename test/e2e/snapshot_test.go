@@ -115,6 +115,7 @@ func TestSnapshotCommandsFindTheDaemonAsStatusDoes(t *testing.T) {
 	serve("--size", "1MiB", "--name", "data")
 	wantIn(run("snapshot", "create", "a"), "acknowledged")
 	wantIn(run("snapshot", "create", "a b"), "cannot name")
+	wantIn(run("snapshot", "run", "--", "true"), "snapshots of its own")
 	serve("--snapshot", "a")
 	wantIn(run("snapshot", "create", "b", "data"), "acknowledged")
 	m.run(0, "acknowledged", "snapshot create c")

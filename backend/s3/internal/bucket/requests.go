@@ -168,12 +168,16 @@ func (b *Bucket) List(ctx context.Context, prefix string) iter.Seq2[[]Object, er
 
 // HasAny reports whether any key starts with prefix.
 func (b *Bucket) HasAny(ctx context.Context, prefix string) (bool, error) {
-	var page listing
-	err := b.do(ctx, kindList, prefix, func(ctx context.Context) (err error) {
-		page, err = b.listPage(ctx, &s3.ListObjectsV2Input{Bucket: &b.name, Prefix: &prefix, MaxKeys: new(int32(1))}, "")
-		return err
-	})
-	return len(page.objects) > 0, err
+	for in := (s3.ListObjectsV2Input{Bucket: &b.name, Prefix: &prefix, MaxKeys: new(int32(1))}); ; {
+		var page listing
+		err := b.do(ctx, kindList, prefix, func(ctx context.Context) (err error) {
+			page, err = b.listPage(ctx, &in, "")
+			return err
+		})
+		if in.ContinuationToken = page.next; len(page.objects) > 0 || page.next == nil { // a page may be empty
+			return len(page.objects) > 0, err
+		}
+	}
 }
 
 type listing struct {

@@ -27,13 +27,34 @@ const (
 type Cleaner struct {
 	folder  *object.Folder
 	pages   *blockmap.Pages
-	cleaned []blockmap.Map // whatever was dropped before these is deleted
+	cleaned []dated // whatever was dropped before these is deleted
 	missed  bool
 }
 
 // New begins with the maps of a stored descriptor.
 func New(folder *object.Folder, pages *blockmap.Pages, stored []blockmap.Map) *Cleaner {
-	return &Cleaner{folder: folder, pages: pages, cleaned: stored}
+	c := &Cleaner{folder: folder, pages: pages}
+	c.cleaned = c.date(stored)
+	return c
+}
+
+// dated is a map that names nothing made after it was first seen. So the pages of an old
+// snapshot need not be read for each new object.
+type dated struct {
+	blockmap.Map
+	seen object.Horizon
+}
+
+func (c *Cleaner) date(maps []blockmap.Map) []dated {
+	all := make([]dated, len(maps))
+	for i, m := range maps {
+		if at := slices.IndexFunc(c.cleaned, func(old dated) bool { return old.Equal(m) }); at >= 0 {
+			all[i] = c.cleaned[at]
+		} else {
+			all[i] = dated{m, c.folder.Horizon()}
+		}
+	}
+	return all
 }
 
 // Missed reports whether a page could not be read, so that only a sweep can find the rest.
@@ -42,9 +63,9 @@ func (c *Cleaner) Missed() bool { return c.missed }
 // Collect deletes what the maps of a later stored descriptor no longer name, and those of
 // made that they do not name and no later map will. After an error it can be called again.
 func (c *Cleaner) Collect(ctx context.Context, stored []blockmap.Map, made []object.Name) error {
-	blocks, pages := map[object.Name]bool{}, map[object.Name]bool{}
+	states, blocks, pages := c.date(stored), map[object.Name]bool{}, map[object.Name]bool{}
 	consider := func(name object.Name) error {
-		switch named, err := c.isNamed(ctx, stored, name); {
+		switch named, err := c.isNamed(ctx, states, name); {
 		case named || err != nil:
 			return err
 		case name.Kind != object.Block:
@@ -65,7 +86,7 @@ func (c *Cleaner) Collect(ctx context.Context, stored []blockmap.Map, made []obj
 		if slices.ContainsFunc(stored, old.Equal) {
 			continue
 		}
-		if err := c.pages.Diff(ctx, old, stored[0], consider); errors.Is(err, object.ErrDamaged) {
+		if err := c.pages.Diff(ctx, old.Map, stored[0], consider); errors.Is(err, object.ErrDamaged) {
 			c.missed = true
 		} else if err != nil {
 			return err
@@ -77,13 +98,16 @@ func (c *Cleaner) Collect(ctx context.Context, stored []blockmap.Map, made []obj
 	if err := c.delete(ctx, pages); err != nil {
 		return err
 	}
-	c.cleaned = stored
+	c.cleaned = states
 	return nil
 }
 
-func (c *Cleaner) isNamed(ctx context.Context, stored []blockmap.Map, name object.Name) (bool, error) {
+func (c *Cleaner) isNamed(ctx context.Context, stored []dated, name object.Name) (bool, error) {
 	for _, m := range stored {
-		ref, err := c.pages.Find(ctx, m, name.Place)
+		if m.seen.Precedes(name) {
+			continue
+		}
+		ref, err := c.pages.Find(ctx, m.Map, name.Place)
 		if errors.Is(err, object.ErrDamaged) {
 			c.missed = true
 			return true, nil

@@ -31,7 +31,7 @@ func New[K comparable, V any](budget int64, cost func(V) int64) *Cache[K, V] {
 }
 
 // Get calls load for a value that it lacks. Callers that wait together share one call.
-// An error is not kept.
+// An error is neither kept nor shared.
 func (c *Cache[K, V]) Get(key K, load func() (V, error)) (V, error) {
 	c.mu.Lock()
 	it, found := c.items[key]
@@ -46,7 +46,9 @@ func (c *Cache[K, V]) Get(key K, load func() (V, error)) (V, error) {
 		it.value, it.err = load()
 		c.settle(it)
 	}
-	<-it.loaded
+	if <-it.loaded; found && it.err != nil { // the other caller may merely have given up
+		return load()
+	}
 	return it.value, it.err
 }
 

@@ -49,6 +49,19 @@ func (f *Folder) Put(ctx context.Context, place Place, data []byte) (Ref, error)
 	return ref, f.Bucket.Put(ctx, f.Of(ref.At(place)), data)
 }
 
+// Horizon tells the objects that this process has made so far from those that it has yet to.
+type Horizon struct {
+	claim  uint32
+	serial uint64
+}
+
+func (f *Folder) Horizon() Horizon { return Horizon{f.claim, f.serial.Load()} }
+
+// Precedes reports whether an object was made after h.
+func (h Horizon) Precedes(n Name) bool {
+	return h.claim != 0 && n.Claim == h.claim && n.Serial > h.serial
+}
+
 // OldRef refers to a block of format 1 where it lies.
 func OldRef(o bucket.Object) Ref {
 	digest := sha256.Sum256([]byte(o.ETag))
