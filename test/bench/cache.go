@@ -16,7 +16,7 @@ const (
 
 var cacheLayout = layout{
 	"The cache device",
-	"The time ends with the answer to the last flush, and leaves out the drain. The cache and the journal are files on the same disk.",
+	"The time ends with the answer to the last flush, and leaves out the drain. The cache and the journal are files on the same disk. A used cache was written whole beforehand, as the journal is.",
 	[]column{
 		spread("requests/s", "%.0f", result.rate),
 		{"speed / journal's", against(journalOnFile, result.rate)},
@@ -27,17 +27,19 @@ var cacheLayout = layout{
 }
 
 var (
-	cacheOnFile   = peer{name: "coalesced-cache", role: ours, command: serveCommand + "--backing IMAGE --cache JOURNAL --cache-size 2GiB"}
-	journalOnFile = peer{name: "coalesced-journal", role: ours, command: serveCommand + "--backing IMAGE --journal JOURNAL"}
+	cacheOnFile = peer{name: "coalesced-cache", role: ours, command: serveCommand + "--backing IMAGE --cache JOURNAL --cache-size 2GiB"}
+	// A file that has been written whole is like a device, or like a cache that has been full.
+	cacheWrittenOut = peer{name: "coalesced-cache-used", role: ours, command: cacheOnFile.command, writtenOut: 2 << 30}
+	journalOnFile   = peer{name: "coalesced-journal", role: ours, command: serveCommand + "--backing IMAGE --journal JOURNAL"}
 )
 
 func cacheRows() []row {
 	return []row{{
 		name: "cache/flushed-4k", about: fmt.Sprintf("%d uniform writes of 4 KiB over 32 MiB, each followed by a flush", quickFlushes),
-		table: cacheTable, diskSize: 2 << 30, peers: []peer{cacheOnFile, journalOnFile}, work: flushQuickly,
+		table: cacheTable, diskSize: 2 << 30, peers: []peer{cacheOnFile, cacheWrittenOut, journalOnFile}, work: flushQuickly,
 	}, {
 		name: "cache/large-writes", about: fmt.Sprintf("%d writes of 1 MiB in order, four at once, and a flush", largeWrites),
-		table: cacheTable, diskSize: 2 << 30, peers: []peer{cacheOnFile}, work: writeLarge,
+		table: cacheTable, diskSize: 2 << 30, peers: []peer{cacheOnFile, cacheWrittenOut}, work: writeLarge,
 	}}
 }
 
@@ -54,7 +56,7 @@ func flushQuickly(t *trial) (imageCheck, error) {
 }
 
 // writeLarge then has fio write as much to a new file beside the cache, which is reserved
-// as the cache is.
+// or written out as the cache is.
 func writeLarge(t *trial) (imageCheck, error) {
 	job, count := fioJob{mode: "write", request: 1 << 20, depth: 4, connections: 1, span: largeWrites << 20, count: largeWrites}, int64(t.scaled(largeWrites))
 	if err := job.execute(t); err != nil {
@@ -66,6 +68,9 @@ func writeLarge(t *trial) (imageCheck, error) {
 	bare := []string{
 		"fio", "--name=bare", "--filename=" + filepath.Join(t.journalDir, "bare"), fmt.Sprint("--size=", count<<20),
 		"--rw=write", "--bs=1M", "--ioengine=libaio", "--iodepth=4", "--direct=1", "--end_fsync=1", "--output-format=json", "--output=fio.json",
+	}
+	if t.peer.writtenOut > 0 {
+		bare = append(bare, "--overwrite=1")
 	}
 	if _, err := t.execute(bare...); err != nil {
 		return nil, err

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -26,6 +27,8 @@ type peer struct {
 	// config, if set, is written to CONFIG. The server then forks, and names its
 	// new process in PIDFILE.
 	config string
+	// writtenOut is how many bytes of zeroes are first written to JOURNAL.
+	writtenOut int64
 }
 
 const (
@@ -109,6 +112,11 @@ func (t *trial) commandLine(command string) []string {
 
 // startServer sets t.server, t.serverPID and t.client.
 func (t *trial) startServer() error {
+	if size := t.peer.writtenOut; size > 0 {
+		if _, err := t.execute("dd", "if=/dev/zero", t.expand("of=JOURNAL"), "bs=4M", fmt.Sprint("count=", size>>22), "oflag=direct", "conv=fsync"); err != nil {
+			return err
+		}
+	}
 	if t.peer.config != "" {
 		if err := os.WriteFile(t.file("config"), []byte(t.expand(t.peer.config)), 0o600); err != nil {
 			return err
