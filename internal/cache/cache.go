@@ -109,6 +109,14 @@ func (c *Cache) WriteAt(p []byte, offset int64) (int, error) {
 	return len(p), nil
 }
 
+// WriteDurably spares the Disk above a change of goroutine between a flush's write and its sync.
+func (c *Cache) WriteDurably(p []byte, offset int64) error {
+	if _, err := c.WriteAt(p, offset); err != nil {
+		return err
+	}
+	return c.Sync()
+}
+
 // Trim acts on whole pages, as Options.QuickZeroes says. It does nothing if it would have to
 // wait long for the store, but zeroes the pages that are lost in any case.
 func (c *Cache) Trim(offset, length int64) error {
