@@ -3,11 +3,14 @@
 package e2e
 
 import (
+	"bytes"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
+	"coalesced/test/s3test"
 	"coalesced/test/testenv"
 )
 
@@ -64,4 +67,40 @@ func TestHostFollowsTheRecipesForARAIDAndACard(t *testing.T) {
 		raidAfterBoot+manualBlock(t, "cache.md", "Removing or resizing it")+arrayAlone+manualBlock(t, "recovery.md", "After a lost cache or journal")+afterLoss+
 			card.Replace(manualBlock(t, "flash.md", "In front of an SD card or USB stick"))+"cp payload /mnt/card/\n"+
 			manualBlock(t, "flash.md", "Taking it out")+"mount -o ro /dev/vdj /mnt/card\ncmp payload /mnt/card/payload\n")
+}
+
+func TestHostFollowsTheRecipeForLUKSOnABucket(t *testing.T) {
+	dir, m := t.TempDir(), newBucketMachine(t, s3test.NewPrefix(), false)
+	dist, payload := filepath.Join(dir, "dist"), filepath.Join(dir, "payload")
+	must(t, os.WriteFile(payload, noise(1, 1<<20), 0o600))
+	testenv.Run(t, "make", "-C", repository, "deb", "DIST="+dist)
+	port := m.proxy.URL[strings.LastIndex(m.proxy.URL, ":")+1:]
+	settings := strings.Join(m.ceph.Environ("http://10.0.2.100:"+port), "\n") + "\n"
+	recipe := regexp.MustCompile(`(?m)(^AWS_.*\n)+`).ReplaceAllLiteralString(manualBlock(t, "object-store.md", "A disk in a bucket"), settings)
+	recipe = strings.NewReplacer("disks/data", s3test.Bucket+"/"+m.prefix, "100GiB", "64MiB", "10GiB", "32MiB").Replace(recipe)
+	lines := strings.SplitAfter(recipe, "\n")
+	allButFour := strings.Join(lines[:len(lines)-5], "")
+	guest{systemd: true, files: []string{dist, payload}, ports: []string{port}}.run(t, serviceHelpers+`
+modprobe virtio_net
+udevadm settle
+card=$(ls /sys/class/net | grep -v lo)
+ip address add 10.0.2.15/24 dev $card
+ip link set $card up
+dpkg -i dist/coalesced_*.deb
+`+allButFour+manualBlock(t, "stacking.md", "LUKS")+`
+sed -i '/^size *=/d' /etc/coalesced/data.toml
+cp payload /mnt/data/
+sync /mnt/data/payload
+coalesced drain data
+`+manualBlock(t, "stacking.md", "Stopping by hand")+`
+# The bucket alone has the file.
+rm /var/lib/coalesced/data.cache
+`+manualBlock(t, "object-store.md", "Keys")+`
+coalesced cache discard --config /etc/coalesced/data.toml --yes
+systemctl start /mnt/data
+cmp payload /mnt/data/payload
+`)
+	if disk := m.stored(64<<20, 256<<10); !bytes.HasPrefix(disk, []byte("LUKS")) || bytes.Contains(disk, noise(1, 512)) {
+		t.Error("the disk in the bucket is not encrypted")
+	}
 }
