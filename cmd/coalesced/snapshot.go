@@ -178,7 +178,7 @@ its size and its snapshots. Without --yes it only says what would happen.`,
 			fmt.Fprintln(out, "Restored.")
 		}
 		if err == nil && awaited != "" {
-			fmt.Fprintf(out, "What %q holds no longer counts: empty it with `coalesced cache discard` or `coalesced journal discard`.\n", awaited)
+			fmt.Fprintf(out, "What %q holds no longer counts: before the next start, run `coalesced cache discard` or `coalesced journal discard` with the same settings and --yes.\n", awaited)
 		}
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -75,11 +76,12 @@ func TestHostFollowsTheRecipeForLUKSOnABucket(t *testing.T) {
 	must(t, os.WriteFile(payload, noise(1, 1<<20), 0o600))
 	testenv.Run(t, "make", "-C", repository, "deb", "DIST="+dist)
 	port := m.proxy.URL[strings.LastIndex(m.proxy.URL, ":")+1:]
-	settings := strings.Join(m.ceph.Environ("http://10.0.2.100:"+port), "\n") + "\n"
+	settings := strings.Join(slices.DeleteFunc(m.ceph.Environ("http://10.0.2.100:"+port), func(entry string) bool {
+		return !strings.HasPrefix(entry, "AWS_")
+	}), "\n") + "\n"
 	recipe := regexp.MustCompile(`(?m)(^AWS_.*\n)+`).ReplaceAllLiteralString(manualBlock(t, "object-store.md", "A disk in a bucket"), settings)
 	recipe = strings.NewReplacer("disks/data", s3test.Bucket+"/"+m.prefix, "100GiB", "64MiB", "10GiB", "32MiB").Replace(recipe)
-	lines := strings.SplitAfter(recipe, "\n")
-	allButFour := strings.Join(lines[:len(lines)-5], "")
+	settings, _, _ = strings.Cut(recipe, "systemctl start")
 	guest{systemd: true, files: []string{dist, payload}, ports: []string{port}}.run(t, serviceHelpers+`
 modprobe virtio_net
 udevadm settle
@@ -87,7 +89,7 @@ card=$(ls /sys/class/net | grep -v lo)
 ip address add 10.0.2.15/24 dev $card
 ip link set $card up
 dpkg -i dist/coalesced_*.deb
-`+allButFour+manualBlock(t, "stacking.md", "LUKS")+`
+`+settings+manualBlock(t, "stacking.md", "LUKS")+`
 sed -i '/^size *=/d' /etc/coalesced/data.toml
 cp payload /mnt/data/
 sync /mnt/data/payload
@@ -98,6 +100,11 @@ rm /var/lib/coalesced/data.cache
 `+manualBlock(t, "object-store.md", "Keys")+`
 coalesced cache discard --config /etc/coalesced/data.toml --yes
 systemctl start /mnt/data
+cmp payload /mnt/data/payload
+
+coalesced snapshot create nightly data
+rm /mnt/data/payload
+`+strings.Replace(manualBlock(t, "snapshots.md", "Restoring"), "umount /mnt/data", "systemctl stop coalesced-device@data", 1)+`
 cmp payload /mnt/data/payload
 `)
 	if disk := m.stored(64<<20, 256<<10); !bytes.HasPrefix(disk, []byte("LUKS")) || bytes.Contains(disk, noise(1, 512)) {
