@@ -156,6 +156,16 @@ func TestVersion1IsStillRead(t *testing.T) {
 	wantError(t, err, ErrVersion)
 }
 
+// ending answers a read past its end as a file does.
+type ending struct{ *faultstore.Store }
+
+func (e ending) ReadAt(p []byte, offset int64) (int, error) {
+	if size, _ := e.Size(); offset+int64(len(p)) > size {
+		return 0, io.EOF
+	}
+	return e.Store.ReadAt(p, offset)
+}
+
 // FuzzRead changes the headers and the ring of a small cache. It mends the checksums, or hardly
 // any change would get past them. Whatever is accepted must also serve, drain and open again.
 func FuzzRead(f *testing.F) {
@@ -167,6 +177,7 @@ func FuzzRead(f *testing.F) {
 	header, ring := original[:sector], original[2*page:][:g.Records()*sector]
 	f.Add(header, ring, uint8(0))
 	f.Add(header, ring[:3*sector], uint8(1))
+	f.Add(header, ring, uint8(30))
 	f.Fuzz(func(t *testing.T, header, ring []byte, cutPages uint8) {
 		image := bytes.Clone(original)
 		sum := func(p []byte) uint32 { return crc32.Checksum(p, crc32.MakeTable(crc32.Castagnoli)) }
@@ -184,7 +195,7 @@ func FuzzRead(f *testing.F) {
 			}
 		}
 		ctx, m := context.Background(), faultstore.NewMachine(0)
-		device := m.Add(image[:len(image)-int(cutPages/2)%20*page])
+		device := ending{m.Add(image[:len(image)-int(cutPages/2)%20*page])}
 		contents, err := Read(ctx, device)
 		if err != nil {
 			return
