@@ -112,6 +112,8 @@ func (o Options) admit(in *Contents, size int64) error {
 		return fmt.Errorf("a backing store of %d bytes is too large for a cache: the limit is 512 PiB", size)
 	case !in.Names(o.Disk.StoreID) && !o.Rename:
 		return fmt.Errorf("%w, %q", ErrOtherStore, in.StoreName)
+	case in.found.End.Position > format.MaxStart:
+		return fmt.Errorf("%w: its log ends at position %d, which is not possible", ErrDamaged, in.found.End.Position)
 	case in.Damage != nil && !o.Salvage:
 		return in.Damage
 	case size < in.StoreSize && !in.Drained():

@@ -12,6 +12,9 @@ const (
 	editSize    = 4 + entrySize + 4
 	writtenBit  = 1 << 31
 	maxPosition = 1 << 60
+
+	// MaxStart is the highest position at which a log may go on. No real one comes near it.
+	MaxStart = maxPosition / 2
 )
 
 var (
