@@ -20,7 +20,11 @@ import (
 	"coalesced/internal/cache/internal/index"
 )
 
-const readSize = 1 << 20
+const (
+	readSize = 1 << 20
+	// maxDistance is far more than any ring, and keeps positions in order by their low halves.
+	maxDistance = 1 << 30
+)
 
 // End is where a log goes on.
 type End struct {
@@ -55,7 +59,8 @@ type scan struct {
 	missing    int64                   // the latest position that is needed and lacking, or -1
 }
 
-// Read fails only if ctx ends, memory is short, or the device ends within the ring.
+// Read fails only if ctx ends, memory is short, the device ends within the ring, or its
+// records are of no one log.
 func Read(ctx context.Context, device backend.Backend, h format.Header) (Found, error) {
 	size, err := device.Size()
 	if err != nil {
@@ -74,6 +79,11 @@ func Read(ctx context.Context, device backend.Backend, h format.Header) (Found, 
 	}
 	if err := s.readRing(ctx); err != nil {
 		return Found{}, err
+	}
+	for _, p := range s.places {
+		if p.after > 0 && s.Synced-p.after > maxDistance {
+			return Found{}, fmt.Errorf("%w: records %d and %d cannot be of one log", format.ErrDamaged, p.after-1, s.Synced-1)
+		}
 	}
 	if size < h.End() {
 		s.damaged(fmt.Sprintf("the device has %d bytes, and the cache had %d", size, h.Size))
