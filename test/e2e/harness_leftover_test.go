@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"coalesced/internal/service/attach"
+	"coalesced/internal/service/control"
 )
 
 const (
@@ -84,9 +85,15 @@ func (s *server) startAwaited() (lineage string) {
 	s.cmd.Args = append(s.cmd.Args, "--attach", "/dev/nbd9999")
 	s.cmd.Env = append(s.cmd.Env, attach.SocketVariable+"="+steps)
 	s.start()
-	s.waitReady()
-	conn, err := net.Dial("unix", steps)
-	must(t, err)
+	var conn net.Conn
+	eventually(t, "an offer to the steps", func() bool { // it is not ready without a device
+		status, err := control.Client{Path: s.control}.Status(t.Context())
+		if err != nil || status.State != control.Serving {
+			return false
+		}
+		conn, err = net.Dial("unix", steps)
+		return err == nil
+	})
 	defer conn.Close()
 	var offer struct{ Label struct{ Lineage string } }
 	must(t, json.NewDecoder(conn).Decode(&offer))

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"context"
 	"errors"
 	"log/slog"
 	"path/filepath"
@@ -43,6 +44,7 @@ func TestHowTheDaemonEndedIsLoggedThoughTheQueueIsFull(t *testing.T) {
 	var text strings.Builder
 	o := newOutput(slog.NewTextHandler(&text, nil))
 	d := &daemon{config: config.New(pflag.NewFlagSet("", pflag.ContinueOnError)), output: o, log: o.logger()}
+	d.serving, d.endServing = context.WithCancel(t.Context())
 	dir := t.TempDir()
 	var err error
 	if d.volume, err = volume.Open(t.Context(), volume.Spec{Backing: filepath.Join(dir, "disk"), Size: 1 << 20, StateDir: dir}); err != nil {
