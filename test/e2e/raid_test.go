@@ -31,8 +31,8 @@ detach
 stop
 
 # With a cache, the mount outlives kills, and the array needs the cache until it is drained.
-truncate -s 24M /srv/ssd
-cached=(--backing /dev/md0 --cache "$(losetup --find --show /srv/ssd)")
+truncate -s 24M /ssd # a stop would drain one in memory
+cached=(--backing /dev/md0 --cache "$(losetup --find --show /ssd)")
 cp /out/serve.log /out/plain.log
 serve "${cached[@]}" --buffer 1MiB --attach /dev/nbd0
 mount /dev/nbd0 /mnt
