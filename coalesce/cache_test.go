@@ -125,7 +125,7 @@ func TestScatteredReadsFetchFewWholeBlocks(t *testing.T) {
 	}
 	misses := storeReads.Load()
 	fetches := (r.Stats().StoreReadBytes/pageSize - misses) / (pagesPerBlock - 1)
-	if most := 8 + (reads-misses)/4 + misses/64; fetches == 0 || fetches > most {
+	if most := 8 + (reads-misses)/4 + misses/1024; fetches == 0 || fetches > most {
 		t.Errorf("%d whole blocks were fetched, want 1 to %d", fetches, most)
 	}
 }

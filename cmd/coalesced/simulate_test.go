@@ -6,6 +6,7 @@ import (
 	"encoding/xml"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,6 +14,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"coalesced/internal/simulate"
 )
 
 // twoBlocks alternates between two blocks of 16 KiB, with a flush half way.
@@ -252,5 +255,26 @@ func TestSimulateWarnsOfLostEvents(t *testing.T) {
 	status, out, errOut := simulateInput(trace, "-", "--json")
 	if status != exitSuccess || !json.Valid([]byte(out)) || !strings.Contains(errOut, "the trace is incomplete") || !strings.Contains(errOut, "1/90") {
 		t.Errorf("status %d, stderr %q, stdout %q", status, errOut, out)
+	}
+}
+
+// Whole blocks are fetched on trial, which must cost next to nothing where it does not pay.
+func TestRandomReadsCostAsMuchAsWithNoDaemon(t *testing.T) {
+	for _, disk := range []int64{1 << 30, 8 << 30} {
+		var trace strings.Builder
+		trace.WriteString("op,offset,length\n")
+		random := rand.New(rand.NewPCG(1, 0))
+		for range 50_000 {
+			fmt.Fprintf(&trace, "read,%d,4096\n", random.Int64N(disk/4096)*4096)
+		}
+		_, out, errOut := simulateInput(trace.String(), "-", "--cache-size=16M", "--scheduler=lru", "--json")
+		var report simulate.Report
+		if err := json.Unmarshal([]byte(out), &report); err != nil {
+			t.Fatalf("%v, stderr %q", err, errOut)
+		}
+		plain, cached := report.Workload.NoJournal.CostRatio, report.Workload.Cache.CostRatio
+		if t.Logf("over %d GiB: %.4f, and %.4f with a cache", disk>>30, plain, cached); plain > 1.005 || cached > 1 {
+			t.Fail()
+		}
 	}
 }

@@ -12,7 +12,7 @@ import (
 // costs fetchPrice, each read of a cached block earns hitCredit, and each other
 // read of the store earns 1.
 const (
-	fetchPrice = 64
+	fetchPrice = 1024
 	hitCredit  = fetchPrice / 4
 )
 
