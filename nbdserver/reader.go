@@ -261,6 +261,7 @@ func (c *conn) spawn(req request, l loan, buf []byte) {
 		c.changers.Add(1)
 	}
 	c.workers.Go(func() {
+		growStack(0)
 		defer c.server.pool.giveBack(&c.account, l)
 		if !req.isChange() {
 			c.execute(req, buf)
@@ -270,6 +271,15 @@ func (c *conn) spawn(req request, l loan, buf []byte) {
 		c.endChange()
 		c.acknowledge(req, err)
 	})
+}
+
+// growStack has a new goroutine's stack copied once, while it is empty. Left to grow under a
+// device's calls, it is copied twice with all their frames, which was a third of a read's cost.
+//
+//go:noinline
+func growStack(i int) byte {
+	var room [4 << 10]byte
+	return room[i]
 }
 
 // reserve makes room for n more bytes of replies.
