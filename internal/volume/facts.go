@@ -112,9 +112,9 @@ func (s *store) refuse(why continuity.Refusal, given side) error {
 	case continuity.OtherStore:
 		return given.explain(fmt.Errorf("%w; give each disk its own %s, or, if this is the same disk moved or copied, run %s", given.misplaced(s), k.noun, force))
 	case continuity.Stale:
-		return given.explain(fmt.Errorf("%w, says %s; if there is a newer %s, or the last run had another state folder or user, start with that. To lose what it holds, "+
-			"as is right after a snapshot was restored, run %s` with --config, or with --%[3]s and --backing. To write it over newer data, run %[5]s",
-			k.stale, s.marks.Place, k.noun, discard, force))
+		return given.explain(fmt.Errorf("%w, says %s; if there is a newer %s, or the last run had another state folder or user, start with that. To write this one "+
+			"over newer data, run %s. To lose what it holds, as is right after a snapshot was restored, run %s` with --config, or with --%[3]s and --backing",
+			k.stale, s.marks.Place, k.noun, force, discard))
 	case continuity.Changed:
 		return given.explain(fmt.Errorf("%w; if you have the store as it was, start with that. To write the %s's data into this one, run %s. "+
 			"To keep it as it is and lose that data, run %s`", k.changed, k.noun, force, discard))
