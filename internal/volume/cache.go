@@ -191,7 +191,7 @@ func (c *cacheFile) empty() error {
 		return cache.Discard(c.File)
 	}
 	c.size = 0
-	return c.control(func(fd int) error { return unix.Ftruncate(fd, 0) })
+	return withDescriptor(c, func(fd int) error { return unix.Ftruncate(fd, 0) })
 }
 
 // reserve makes sure that no later write needs space, where the file system can.
@@ -199,18 +199,10 @@ func (c *cacheFile) reserve(want int64) error {
 	if err := c.grow(want); err != nil {
 		return err
 	}
-	if err := c.control(func(fd int) error { return unix.Fallocate(fd, 0, 0, want) }); err != nil && !errors.Is(err, errors.ErrUnsupported) {
+	if err := withDescriptor(c, func(fd int) error { return unix.Fallocate(fd, 0, 0, want) }); err != nil && !errors.Is(err, errors.ErrUnsupported) {
 		return fmt.Errorf("allocate %s: %w", size.Format(want), err)
 	}
 	return nil
-}
-
-func (c *cacheFile) control(do func(fd int) error) error {
-	raw, err := c.SyscallConn()
-	if err != nil {
-		return err
-	}
-	return cmp.Or(raw.Control(func(fd uintptr) { err = do(int(fd)) }), err)
 }
 
 const disownedSequence = math.MaxUint64

@@ -51,7 +51,11 @@ func openDevice(_ context.Context, spec Spec) (kind, traits, error) {
 
 func (d *device) sectors() (count int64, err error) {
 	var text [512]byte
-	n, err := unix.Pread(int(d.other.Fd()), text[:], 0)
+	var n int
+	err = withDescriptor(d.other, func(fd int) (err error) {
+		n, err = unix.Pread(fd, text[:], 0)
+		return err
+	})
 	const written, discarded = 6, 13
 	for i, field := range bytes.Fields(text[:max(n, 0)]) {
 		if i == written || i == discarded {

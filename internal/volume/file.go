@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -107,9 +108,19 @@ func openFile(_ context.Context, spec Spec) (kind, traits, error) {
 	return f, t, nil
 }
 
+// withDescriptor keeps a file from closing, and its descriptor from being reused, while do runs.
+func withDescriptor(file syscall.Conn, do func(fd int) error) error {
+	raw, err := file.SyscallConn()
+	if err != nil {
+		return err
+	}
+	closed := raw.Control(func(fd uintptr) { err = do(int(fd)) })
+	return cmp.Or(closed, err)
+}
+
 func (f *file) modified() (int64, error) {
 	var stat unix.Stat_t
-	err := unix.Fstat(int(f.other.Fd()), &stat)
+	err := withDescriptor(f.other, func(fd int) error { return unix.Fstat(fd, &stat) })
 	return stat.Mtim.Nano(), err
 }
 
@@ -139,7 +150,7 @@ func (f *file) Attribute(name string) ([]byte, string, error) {
 }
 
 func (f *file) SetAttribute(name string, text []byte, durably bool) error {
-	if err := unix.Fsetxattr(int(f.other.Fd()), name, text, 0); err != nil || !durably {
+	if err := withDescriptor(f.other, func(fd int) error { return unix.Fsetxattr(fd, name, text, 0) }); err != nil || !durably {
 		return err
 	}
 	return f.other.Sync()
