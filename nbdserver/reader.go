@@ -274,7 +274,7 @@ func (c *conn) spawn(req request, l loan, buf []byte) {
 }
 
 // growStack has a new goroutine's stack copied once, while it is empty. Left to grow under a
-// device's calls, it is copied twice with all their frames, which was a third of a read's cost.
+// device's calls, it is copied with all their frames, which makes an uncached read dearer.
 //
 //go:noinline
 func growStack(i int) byte {
