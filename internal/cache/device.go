@@ -13,8 +13,6 @@ import (
 )
 
 const (
-	// Magic begins a cache device, and its second page.
-	Magic = format.Magic
 	// MinSize is the smallest cache.
 	MinSize = 16 << 20
 	// MaxSize is the largest cache, 1 TiB.
